@@ -1,0 +1,65 @@
+"""Compilation that is cached on disk, and safe when many ranks start at once."""
+
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Sums keep their order by default: geometry far from the origin relies on taking differences
+# first. NaN and infinity always keep their meaning, because failed solves are detected by them.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
+
+
+@contextmanager
+def file_lock(path: Path) -> Iterator[None]:
+    """Hold an exclusive lock on ``path``, where the file system has locks."""
+    with ExitStack() as stack:
+        with suppress(OSError, ImportError):
+            import fcntl
+
+            path.parent.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(open(path, "a")), fcntl.LOCK_EX)
+        yield
+
+
+def inline[F: Callable[..., Any]](function: F) -> F:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(function, forceinline=True, _nrt=False, **_OPTIONS)
+
+
+def vectorised[F: Callable[..., Any]](function: F) -> F:
+    """Compile a helper whose sums may be reordered, so that they run in vector registers."""
+    flags = {"contract", "nsz", "arcp", "reassoc"}
+    return numba.njit(function, forceinline=True, _nrt=False, error_model="numpy", fastmath=flags)
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile ``function`` at its first call, and cache the result.
+
+    Kernels take the dimension as the length of a tuple, ``dims``. It is then a constant to
+    the compiler, which unrolls their small loops.
+    """
+    # Numba watches the kernel's own file only. The name of its cache entry covers the rest.
+    helpers = [f.py_func for f in function.__globals__.values() if hasattr(f, "py_func")]
+    files = sorted({f.__code__.co_filename for f in helpers} | {__file__})
+    stamp = zlib.crc32(repr([os.stat(name).st_mtime for name in files]).encode())
+    function.__qualname__ += f"_{stamp:08x}"
+    try:
+        compiled = numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # No folder is writable, so each process compiles for itself.
+        return numba.njit(function, **_OPTIONS)
+    if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT
+        return compiled
+    unlocked = compiled.compile
+
+    def compile_alone(signature: Any) -> Any:
+        # Two processes that add to one cache index at once can mix up their entries.
+        with file_lock(Path(compiled.stats.cache_path) / f"{function.__name__}.lock"):
+            return unlocked(signature)
+
+    compiled.compile = compile_alone
+    return compiled

@@ -1,0 +1,50 @@
+"""Array aliases, and checks of plain arguments."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int, if it is a whole number of at least ``least``."""
+    integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not integral or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return ``value`` as a float, if it is finite and above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return ``value``, if it is among ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def real_array(name: str, values: ArrayLike) -> Floats:
+    """Return a float64 copy of ``values``, if they are real and finite."""
+    if np.iscomplexobj(values):
+        raise ValueError(f"{name} must be real; complex scalars are not supported.")
+    array = np.array(values, dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
+        raise ValueError(f"{name} must be finite, but row {row} holds NaN or infinity.")
+    return array
+
+
+def show(point: ArrayLike) -> str:
+    """Format a point for a message."""
+    return "(" + ", ".join(f"{c:.12g}" for c in np.ravel(point)) + ")"

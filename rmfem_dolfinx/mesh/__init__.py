@@ -1,0 +1,1 @@
+"""Tagged domains, simplex geometry, random meshes and point location."""

@@ -1,0 +1,136 @@
+"""Finding the one cell that holds each point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry
+from numpy.typing import ArrayLike
+
+from .._types import Bools, Floats, Ints, real_array, show
+from .domain import Domain
+from .simplex import cell_gradients
+
+_NOWHERE = np.iinfo(np.int64).max
+
+
+class Located(NamedTuple):
+    """The points that fall to this rank."""
+
+    rows: Ints  # Which of the points they are.
+    cells: Ints
+    weights: Floats  # Barycentric coordinates, (rows, d + 1).
+    found: Bools  # For every point: whether any rank has it.
+
+
+def as_points(points: ArrayLike, dim: int | None = None) -> Floats:
+    """Return points as ``(n, dim)``; with no ``dim``, with the columns that they came with."""
+    array = real_array("points", points)
+    if array.ndim == 1:
+        array = array[None] if dim in (2, 3) else array[:, None]
+    if array.ndim != 2 or not (dim or 1) <= array.shape[1] <= 3:
+        raise ValueError(
+            f"points must have a row each and {dim or 'up to 3'} coordinates, "
+            f"but their shape is {np.shape(points)}."
+        )
+    if dim is not None and array[:, dim:].any():
+        row = int(np.argwhere(array[:, dim:])[0, 0])
+        raise ValueError(
+            f"The point in row {row}, {show(array[row])}, lies outside the {dim}D domain: "
+            f"coordinates after the first {dim} must be zero."
+        )
+    return np.ascontiguousarray(array[:, :dim])
+
+
+def padded(points: Floats) -> Floats:
+    """Return points with three columns, as DOLFINx wants them."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def weights_in(x: Floats, corners: Ints, points: Floats) -> tuple[Floats, Floats]:
+    """Return each point's barycentric coordinates in its cell, and their gradients."""
+    hats = cell_gradients(x, corners)[1]
+    weights = np.einsum("cjk,ck->cj", hats, points - x[corners[:, 0], : points.shape[1]])
+    weights[:, 0] += 1
+    return weights, hats
+
+
+def locate(domain: Domain, points: Floats) -> Located:
+    """Give each point ``(n, d)``, known to all ranks, to exactly one cell. Collective.
+
+    DOLFINx's tree proposes cells. The test is ours, since its tolerances are absolute: a point
+    may lie outside a cell by 10⁻¹⁰ of the cell's height, plus the rounding of its coordinates.
+    Of several cells, the first in the input wins, however the mesh is partitioned.
+    """
+    mesh, x, dim = domain.mesh, domain._x, domain._dim
+    rows = cells = np.zeros(0, np.int32)
+    if len(domain._cells) and len(points):
+        extent = max(np.ptp(column) for column in x.T)
+        padding = 1e-10 * extent + 8 * domain._eps * np.abs(x).max()
+        owned = np.arange(len(domain._cells), dtype=np.int32)
+        tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+        hits = geometry.compute_collisions_points(
+            tree, padded(points).astype(mesh.geometry.x.dtype)
+        )
+        rows, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
+    corners = domain._cells[cells]
+    weights, hats = weights_in(x, corners, points[rows])
+    rounding = 4 * domain._eps * np.abs(x[corners, :dim]).max(axis=1)
+    inside = (weights >= -1e-10 - np.einsum("cjk,ck->cj", np.abs(hats), rounding)).all(axis=1)
+    order = np.where(inside, mesh.topology.original_cell_index[cells], _NOWHERE)
+    first = np.full(len(points), _NOWHERE)
+    np.minimum.at(first, rows, order)
+    mesh.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    won = inside & (order == first[rows])
+    return Located(rows[won], cells[won], weights[won], first < _NOWHERE)
+
+
+def locate_all(
+    domain: Domain, points: Floats, what: str, origin: Callable[[int], str] = "row {}".format
+) -> Located:
+    """Locate points, and refuse them if any lies outside. Collective."""
+    located = locate(domain, points)
+    outside = np.flatnonzero(~located.found)
+    if len(outside):
+        low, high = domain._bounds()
+        raise ValueError(
+            f"{len(outside)} of {len(points)} {what} lie outside the mesh; the first is "
+            f"{origin(int(outside[0]))} at {show(points[outside[0]])}, and the mesh spans "
+            f"{show(low)} to {show(high)}. Are both in the same units?"
+        )
+    return located
+
+
+def relocate(moved: Domain, points: Floats, home: Located) -> Located:
+    """Locate on a realisation the points that ``home`` located before it moved. Collective.
+
+    A boundary that moved inward can leave a point behind. Its old cell extrapolates to it.
+    """
+    located = locate(moved, points)
+    left = ~located.found[home.rows]
+    rows, cells = home.rows[left], home.cells[left]
+    weights = weights_in(moved._x, moved._cells[cells], points[rows])[0]
+    return Located(
+        np.concatenate([located.rows, rows]),
+        np.concatenate([located.cells, cells]),
+        np.concatenate([located.weights, weights]),
+        home.found,
+    )
+
+
+def spread(comm: MPI.Comm, located: Located, values: Floats) -> Floats:
+    """Give every rank the values at all points, from each rank's at its own. Collective."""
+    result = np.zeros((len(located.found), *values.shape[1:]))
+    result[located.rows] = values
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def evaluate(uh: fem.Function, points: Floats, cells: Ints) -> Floats:
+    """Return ``uh``, of any element, at points in the given cells: ``(n, *uh.ufl_shape)``."""
+    if not len(points):
+        return np.zeros((0, *uh.ufl_shape))
+    points = padded(points).astype(uh.function_space.mesh.geometry.x.dtype)
+    return uh.eval(points, cells.astype(np.int32)).reshape(-1, *uh.ufl_shape)

@@ -1,0 +1,90 @@
+"""Between DOLFINx functions and arrays with a row per vertex or cell."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from .. import _compat
+from .._parallel import together
+from .._types import Floats, Ints, show
+
+
+def is_p1(uh: fem.Function) -> bool:
+    """Tell whether ``uh`` is continuous and piecewise linear, with any number of components."""
+    space = uh.function_space
+    element = space.ufl_element()
+    return (
+        not element.is_mixed
+        and element.family_name == "P"
+        and element.degree == 1
+        and not element.discontinuous
+    )
+
+
+def vertex_dofs(space: fem.FunctionSpace) -> Ints:
+    """Return the block of a P1 space at each row of ``mesh.geometry.x``."""
+    dofs = np.empty(len(space.mesh.geometry.x), np.int32)
+    dofs[_compat.cell_nodes(space.mesh).ravel()] = space.dofmap.list.ravel()
+    return dofs
+
+
+def vertex_values(uh: Any) -> Floats:
+    """Return a real, finite P1 function as ``(vertices, components)``. Collective."""
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected a dolfinx Function, not {type(uh).__name__}.")
+    space = uh.function_space
+    if not is_p1(uh):
+        raise ValueError(
+            "The function must be continuous and piecewise linear (P1), but its element is "
+            f"{space.ufl_element()}. Interpolate it into ('Lagrange', 1) first."
+        )
+    if np.iscomplexobj(uh.x.array):
+        raise ValueError("The function is complex; only real scalars are supported.")
+    if len(space.component()):  # A view of one component of a larger function.
+        return vertex_values(uh.collapse())
+    values = uh.x.array.reshape(-1, space.dofmap.bs)[vertex_dofs(space)]
+    with together(space.mesh.comm):
+        if not np.isfinite(values).all():
+            vertex = space.mesh.geometry.x[np.argwhere(~np.isfinite(values))[0, 0]]
+            raise ValueError(
+                f"The function holds NaN or infinity at {show(vertex[: space.mesh.geometry.dim])}. "
+                "Did its solve fail?"
+            )
+    return values.astype(np.float64, copy=False)
+
+
+def p1_function(
+    mesh: dmesh.Mesh, values: Floats, shape: tuple[int, ...], name: str
+) -> fem.Function:
+    """Return the P1 function with ``values`` at the rows of ``mesh.geometry.x``. Collective."""
+    space = fem.functionspace(mesh, ("Lagrange", 1, shape) if shape else ("Lagrange", 1))
+    result = fem.Function(space, name=name, dtype=mesh.geometry.x.dtype)
+    size = space.dofmap.bs
+    result.x.array.reshape(-1, size)[vertex_dofs(space)] = values.reshape(-1, size)
+    return result
+
+
+def dg0_function(mesh: dmesh.Mesh, values: Any, name: str | None = None) -> fem.Function:
+    """Return the DG0 function with ``values`` on the owned cells. Collective."""
+    shape = values.shape[1:]
+    space = fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    result = fem.Function(space, name=name, dtype=mesh.geometry.x.dtype)
+    set_cell_values(result, values)
+    return result
+
+
+def set_cell_values(function: fem.Function, values: Any) -> None:
+    """Write a row for each owned cell into a discontinuous function. Collective."""
+    dofmap = function.function_space.dofmap
+    dofs = dofmap.list[: len(values)].ravel()
+    function.x.array.reshape(-1, dofmap.bs)[dofs] = values.reshape(-1, dofmap.bs)
+    function.x.scatter_forward()
+
+
+def cell_values(function: fem.Function) -> Floats:
+    """Return a scalar DG0 function on the owned cells."""
+    space = function.function_space
+    owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    return function.x.array[space.dofmap.list[:owned, 0]].astype(np.float64, copy=False)

@@ -1,0 +1,71 @@
+"""A rank's cells together with every cell that touches them at a vertex."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats, Ints
+from .domain import Domain
+from .simplex import dims_of, plain, vertex_corners
+
+
+class Patches:
+    """Whole vertex patches, fetched once so that kernels need no messages. Collective.
+
+    DOLFINx's ghost cells share a facet with an owned cell, which leaves patches incomplete.
+
+    Attributes:
+        x: Coordinates ``(vertices, 3)``. The rows of ``mesh.geometry.x`` come first.
+        cells: Rows of ``x`` at each corner. The ``owned`` cells come first.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.owned, self.local = len(domain._cells), len(domain._x)
+        self.dims = dims_of(domain._cells)
+        self.x: Floats = domain._x
+        self.cells: Ints = domain._cells
+        self._alone = domain.mesh.comm.size == 1
+        if self._alone:
+            return
+        self._sent, corner = np.nonzero(domain._vertices.shared[self.cells])
+        self._via = self.cells[self._sent, corner]
+        vertex_map = domain.mesh.geometry.index_map()
+        corners = self.cells[self._sent]
+        names = vertex_map.local_to_global(corners.ravel()).reshape(corners.shape)
+        first_cell = domain.mesh.topology.index_map(domain._dim).local_range[0]
+        _, cell_names, names = domain._vertices.swap(self._via, self._sent + first_cell, names)
+        self._distinct = np.unique(cell_names, return_index=True)[1]
+        names = names[self._distinct].ravel()
+        rows = vertex_map.global_to_local(names)
+        unknown = np.flatnonzero(rows < 0)
+        _, first, number = np.unique(names[unknown], return_index=True, return_inverse=True)
+        rows[unknown], self._new = self.local + number, unknown[first]
+        cells = np.concatenate([self.cells, rows.reshape(-1, domain._dim + 1)])
+        self.x, self.cells = plain(self.on_vertices(self.x), cells)
+
+    def _fetch(self, rows: Any) -> Any:
+        return self.domain._vertices.swap(self._via, rows)[1][self._distinct]
+
+    def on_cells(self, values: Any) -> Any:
+        """Extend values of the owned cells to all. Collective."""
+        values = values[: self.owned]
+        return values if self._alone else np.concatenate([values, self._fetch(values[self._sent])])
+
+    def on_vertices(self, values: Any) -> Any:
+        """Extend values at the rows of ``mesh.geometry.x`` to all. Collective."""
+        if self._alone:
+            return values
+        fetched = self._fetch(values[self.domain._cells[self._sent]])
+        return np.concatenate([values, fetched.reshape(-1, *values.shape[1:])[self._new]])
+
+    @cached_property
+    def keys(self) -> Ints:
+        """Each vertex's input index, which does not depend on the ranks. Collective."""
+        return self.on_vertices(np.array(self.domain.mesh.geometry.input_global_indices))
+
+    @cached_property
+    def corners(self) -> tuple[Ints, Ints]:
+        """The corners at each vertex, as ``vertex_corners`` lists them."""
+        return vertex_corners(self.cells, len(self.x))
