@@ -1,0 +1,1 @@
+"""Marking, coarsening and the adaptive loop."""

@@ -1,0 +1,1 @@
+"""Error estimators for P1 functions."""

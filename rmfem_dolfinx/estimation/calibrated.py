@@ -1,0 +1,159 @@
+"""The random-mesh estimate, calibrated on each cell against a local quadratic."""
+
+import math
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._jit import inline, kernel
+from .._types import Floats, Ints
+from ..mesh.patches import Patches
+from ..mesh.simplex import Dims
+from .cross_points import cross_point_squares
+from .estimate import ErrorEstimate, Subject
+from .moments import FIRST, SECOND, cell_form, fill_gram, load_cell, vertex_sums
+
+#: Small against one and large against rounding: it only decides what a patch leaves open.
+_TINY = 1e-6
+
+
+def estimate_error(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None) -> ErrorEstimate:
+    """Estimate the error of a P1 solution, with no samples and no unknown constant. Collective.
+
+    The estimate is exact for the interpolant of a quadratic. It sees only ``uh``, so it misses
+    what the mesh is too coarse to leave a trace of; ``adapt`` guards against that.
+
+    Args:
+        uh: A continuous P1 function, scalar or vector.
+        kappa: The weight of the energy norm, in any form that ``Diffusion`` takes, or a UFL
+            expression. Without it the norm is the H¹ seminorm.
+        cell_tags: Materials, as ``MeshTags``, or as a ``Domain`` if ``kappa`` uses names. Each
+            is treated apart, since a kink at an interface is physics and not error.
+    """
+    subject = Subject(uh, kappa, cell_tags)
+    domain, patches = subject.domain, Patches(subject.domain)
+    values = patches.on_vertices(subject.values)
+    x, cells, squares = patches.x, patches.cells, np.zeros(patches.owned)
+    if domain.cell_tags is not None:
+        cells, originals = split_materials(patches)
+        if subject.conductivity.constant is None and not uh.ufl_shape:
+            squares += cross_point_squares(patches, originals, values[:, 0], subject.kappa)
+        x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
+    fields = (0,) * (1 + domain._dim * (domain._dim + 1) // 2)
+    for u in subject.components(values):
+        sums = vertex_sums(patches.dims, fields, x, cells, u)
+        squares += _calibrate(
+            patches.dims, fields, x, cells[: patches.owned], u, sums, subject.kappa
+        )
+    return subject.estimate(squares)
+
+
+def split_materials(patches: Patches) -> tuple[Ints, Ints]:
+    """Give each material its own copy of the vertices on an interface. Collective.
+
+    Returns:
+        The cells, renumbered; and for each vertex added after the others, its original.
+    """
+    labels, cells = patches.on_cells(patches.domain._labels), patches.cells.copy()
+    keeper = np.zeros(len(patches.x), labels.dtype)
+    keeper[cells] = labels[:, None]
+    cell, corner = np.nonzero(keeper[cells] != labels[:, None])
+    copies = np.column_stack([cells[cell, corner], labels[cell]])
+    copies, number = np.unique(copies, axis=0, return_inverse=True)
+    cells[cell, corner] = len(patches.x) + number
+    return cells, copies[:, 0]
+
+
+@inline
+def _interpolation_error(
+    dims: Dims, fields: Dims, y: Floats, g: Floats, kappa: Floats, c: Floats, work: Floats
+) -> float:
+    """Return the mean of κ∇e·∇e on a cell, where e is the quadratic ``c`` less its interpolant."""
+    d = len(dims)
+    for k in range(d):
+        level = 0.0
+        for f in range(1, len(fields)):
+            level -= c[f] * g[f, k]
+        for j in range(d + 1):
+            work[j, k] = level
+        work[d + 1, k] = 0.0
+    total = 0.0
+    for j in range(d + 2):  # ∇e is linear: its values at the corners, and then their sum.
+        if j <= d:
+            for f in range(1, len(fields)):
+                work[j, FIRST[f - 1]] += c[f] * y[j, SECOND[f - 1]]
+                work[j, SECOND[f - 1]] += c[f] * y[j, FIRST[f - 1]]
+            for k in range(d):
+                work[d + 1, k] += work[j, k]
+        for k in range(d):
+            for m in range(d):
+                total += work[j, k] * kappa[k, m] * work[j, m]
+    return total / ((d + 1) * (d + 2))
+
+
+@inline
+def _fit(fields: Dims, form: Floats, scale: Floats, factor: Floats, c: Floats) -> float:
+    """Solve (D + tiny · scale) c = B(q, u) by Cholesky's method, and return cᵀDc."""
+    count, explained = len(fields), 0.0
+    for f in range(1, count):
+        for h in range(1, f + 1):
+            entry = form[f, h]
+            for m in range(1, h):
+                entry -= factor[f, m] * factor[h, m]
+            if h < f:
+                factor[f, h] = entry * factor[h, h]
+            else:
+                factor[f, f] = 1 / math.sqrt(max(entry, 0.0) + _TINY * scale[f])
+        entry = form[f, 0]
+        for m in range(1, f):
+            entry -= factor[f, m] * c[m]
+        c[f] = entry * factor[f, f]
+        explained += c[f] ** 2
+    for f in range(count - 1, 0, -1):
+        entry = c[f]
+        for m in range(f + 1, count):
+            entry -= factor[m, f] * c[m]
+        c[f] = entry * factor[f, f]
+        explained -= _TINY * scale[f] * c[f] ** 2
+    return explained
+
+
+@kernel
+def _calibrate(
+    dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats, sums: Floats, kappas: Floats
+) -> Floats:
+    """Return η²_K = B(u, u) · cᵀNc / cᵀDc, where c is the quadratic that best explains u."""
+    d, count = len(dims), len(fields)
+    hats, y, g = np.empty((d + 1, d)), np.empty((d + 1, d)), np.empty((count, d))
+    gram, work, slopes = np.empty((d + 1, d + 1)), np.empty((2, count, d + 1)), np.empty((d + 2, d))
+    form, factor, kappa = np.empty((count, count)), np.empty((count, count)), np.empty((d, d))
+    c, scale, extent, radii = np.empty(count), np.empty(count), np.empty(d), np.ones(d + 1)
+    result = np.zeros(len(cells))
+    for cell in range(len(cells)):
+        for k in range(d):
+            for m in range(d):
+                kappa[k, m] = kappas[min(cell, len(kappas) - 1), k, m]
+        volume = load_cell(dims, fields, x, cells, cell, u, hats, y, g)
+        fill_gram(dims, hats, kappa, gram)
+        cell_form(dims, fields, cells[cell], sums, radii, gram, y, g, work, form)
+        for k in range(d):
+            first = second = 0.0
+            for j in range(1, d + 1):
+                first, second = first + y[j, k], second + y[j, k] ** 2
+            extent[k] = second - first**2 / (d + 1)
+        for f in range(1, count):  # The size of each quadratic's interpolation error, roughly.
+            k, m = FIRST[f - 1], SECOND[f - 1]
+            scale[f] = (extent[k] * kappa[m, m] + extent[m] * kappa[k, k]) / ((d + 1) * (d + 2))
+        explained = _fit(fields, form, scale, factor, c)
+        error = _interpolation_error(dims, fields, y, g, kappa, c, slopes)
+        least = _TINY * form[0, 0]
+        if explained < least:
+            # No quadratic looks like u here, so c is noise: blend in the ratio of a typical one.
+            typical = 0.0
+            for f in range(1, count):
+                typical += form[f, f] / scale[f] / (count - 1)
+            error, explained = error + (least - explained) / max(typical, _TINY), least
+        if explained > 0:
+            result[cell] = volume * form[0, 0] * (error / explained)
+    return result

@@ -1,0 +1,104 @@
+"""The classical estimators that the paper names, for comparison."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .. import _compat
+from .._parallel import together
+from .._types import Floats
+from ..mesh.data import CellDatum
+from ..mesh.patches import Patches
+from ..mesh.simplex import cell_diameters, cell_gradients, facing_corners, quadrature, slopes
+from .calibrated import split_materials
+from .estimate import ErrorEstimate, Subject
+
+
+def zz_estimate(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None) -> ErrorEstimate:
+    """Return Zienkiewicz and Zhu's distance of ∇uh from its vertex averages. Collective.
+
+    Averages are weighted by volume, within each material. The arguments are those of
+    ``estimate_error``.
+    """
+    subject = Subject(uh, kappa, cell_tags)
+    patches, dim = Patches(subject.domain), subject.domain._dim
+    cells, owned = split_materials(patches)[0], patches.owned
+    volumes, hats = cell_gradients(patches.x, patches.cells)
+    corners, squares = cells.ravel(), np.zeros(owned)
+    weights = np.bincount(corners, np.repeat(volumes, dim + 1))[cells[:owned], None]
+    for u in subject.components(patches.on_vertices(subject.values)):
+        g = slopes(hats, patches.cells, u)
+        sums = np.column_stack([np.bincount(corners, np.repeat(volumes * c, dim + 1)) for c in g.T])
+        gaps = sums[cells[:owned]] / weights - g[:owned, None]
+        gaps = np.concatenate([gaps, gaps.sum(axis=1, keepdims=True)], axis=1)
+        squares += (gaps @ subject.kappa * gaps).sum(axis=(1, 2))
+    return subject.estimate(squares * volumes[:owned] / ((dim + 1) * (dim + 2)))
+
+
+def residual_estimate(
+    uh: fem.Function, *, source: Any = 0.0, kappa: Any = None, cell_tags: Any = None
+) -> ErrorEstimate:
+    """Return η²_K = h²‖f + ∇·κ∇uh‖² + ½ h ‖[κ∇uh·n]‖², each term over κ. Collective.
+
+    h is the cell's diameter. Jumps are taken on inner facets, with κ's mean on either side, and
+    divided by the larger. Boundary fluxes are left out. ``source`` is f, as for ``Diffusion``;
+    the other arguments are those of ``estimate_error``.
+    """
+    subject = _scalar_subject(uh, kappa, cell_tags)
+    domain, patches, dim = subject.domain, Patches(subject.domain), subject.domain._dim
+    volumes, hats = cell_gradients(patches.x, patches.cells)
+    means = patches.on_cells(np.broadcast_to(subject.kappa, (patches.owned, dim, dim)))
+    strength, owned = np.trace(means, axis1=1, axis2=2) / dim, slice(patches.owned)
+    g = slopes(hats, patches.cells, patches.on_vertices(subject.values)[:, 0])
+    steepness = np.linalg.norm(hats, axis=2)
+    flux = np.einsum("ckm,cm,cjk->cj", means, g, hats) / steepness
+    across = facing_corners(patches.cells, len(patches.x))
+    jumps = np.where(across >= 0, flux + flux.ravel()[across], 0) ** 2
+    jumps /= np.maximum(strength[:, None], strength[across // (dim + 1)])
+    h = cell_diameters(patches.x, domain._cells)
+    squares = h / 2 * dim * (volumes * (jumps * steepness).sum(axis=1))[owned]
+
+    residual = CellDatum(domain, "source", source).ufl()
+    if subject.conductivity.degree:
+        residual += ufl.div(subject.conductivity.ufl() * ufl.grad(uh))
+    points, weights = quadrature(dim, 4)
+    compiled = _compat.expression(domain.mesh, residual, points)
+    values = compiled.eval(domain.mesh, np.arange(patches.owned)).reshape(-1, len(weights))
+    with together(domain.mesh.comm):
+        if not np.isfinite(values).all():
+            raise ValueError("source must be finite.")
+    return subject.estimate(squares + h**2 * (values**2 @ weights) * (volumes / strength)[owned])
+
+
+def babuska_rheinboldt_estimate(
+    uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None
+) -> ErrorEstimate:
+    """Return Babuška and Rheinboldt's estimator, for 1D only. Collective.
+
+    Each jump of uh′ is shared between its two cells by length, and interpolated linearly. The
+    arguments are those of ``estimate_error``; κ is taken as constant on each cell.
+    """
+    subject = _scalar_subject(uh, kappa, cell_tags)
+    if subject.domain._dim != 1:
+        raise ValueError("The Babuška–Rheinboldt estimator is defined in 1D only.")
+    patches = Patches(subject.domain)
+    cells, originals = split_materials(patches)
+    h, hats = cell_gradients(patches.x, patches.cells)
+    g: Floats = slopes(hats, patches.cells, patches.on_vertices(subject.values)[:, 0])[:, 0]
+    across = facing_corners(cells, len(patches.x) + len(originals))
+    ends = (g[across // 2] - g[:, None]) * h[:, None] / (h[:, None] + h[across // 2])
+    a, b = np.where(across >= 0, ends, 0).T
+    return subject.estimate(
+        (h / 3 * (a * a + a * b + b * b))[: patches.owned] * subject.kappa[:, 0, 0]
+    )
+
+
+def _scalar_subject(uh: fem.Function, kappa: Any, cell_tags: Any) -> Subject:
+    subject = Subject(uh, kappa, cell_tags)
+    if uh.ufl_shape:
+        raise ValueError(
+            "This estimator needs a scalar function; estimate_error takes vectors too."
+        )
+    return subject

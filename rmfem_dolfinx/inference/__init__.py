@@ -1,0 +1,1 @@
+"""Priors, observations, forward maps, samplers and the posterior."""
