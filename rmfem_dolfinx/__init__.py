@@ -1,4 +1,24 @@
-from mpi4py import MPI
+"""The random-mesh finite element method for DOLFINx.
+
+The names listed here, and those in ``rmfem_dolfinx.plot``, are the public interface.
+"""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
+
+try:
+    # In this order: the binary wheel's DOLFINx binds to the MPI that mpi4py has loaded.
+    for _name in ("mpi4py.MPI", "dolfinx", "petsc4py"):
+        _import_module(_name)
+except ModuleNotFoundError as _error:
+    raise ModuleNotFoundError(
+        f"rmfem_dolfinx needs DOLFINx with mpi4py and petsc4py, but {_error.name} is missing. On "
+        "Linux x86-64, install rmfem-dolfinx[binary]; from a checkout, pip install '.[binary]'. "
+        "Elsewhere, use conda (conda install -c conda-forge fenics-dolfinx), Spack or Docker.",
+        name=_error.name,
+    ) from _error
+
 from ._solver import SolveError
 from .adaptivity.loop import AdaptResult, adapt
 from .adaptivity.marking import mark
@@ -8,7 +28,50 @@ from .estimation.calibrated import estimate_error
 from .estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from .estimation.estimate import ErrorEstimate
 from .estimation.paper import eta1, eta2
+from .inference.observations import Observations
+from .inference.posterior import Posterior, load_posterior
+from .inference.priors import KLPrior
+from .inference.problem import InverseProblem
+from .inference.sampling import sample_posterior
+from .inference.sensor_file import read_observations
 from .mesh.domain import Domain
 from .mesh.random_mesh import RandomMesh
 from .mesh.reading import read_mesh
 from .mesh.refinement import refine
+
+__version__ = _version("rmfem-dolfinx")
+
+__all__ = [
+    "AdaptResult",
+    "Diffusion",
+    "Domain",
+    "Ensemble",
+    "ErrorEstimate",
+    "InverseProblem",
+    "KLPrior",
+    "Observations",
+    "Posterior",
+    "RandomMesh",
+    "SolveError",
+    "adapt",
+    "babuska_rheinboldt_estimate",
+    "estimate_error",
+    "eta1",
+    "eta2",
+    "load_posterior",
+    "mark",
+    "read_mesh",
+    "read_observations",
+    "refine",
+    "residual_estimate",
+    "sample_posterior",
+    "solve_ensemble",
+    "zz_estimate",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import ``plot`` at first use, since PyVista is slow to load and may be absent."""
+    if name == "plot":
+        return _import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,8 @@
 """The calls that differ between DOLFINx releases or reach into its C++ objects."""
 
+import importlib
+import os
+import sys
 from typing import Any
 
 from mpi4py import MPI
@@ -18,6 +21,24 @@ SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Ranks on communicators of their own share one form cache, and wait for whichever
 # compiles first. DOLFINx gives up after 10 s, which a busy node exceeds.
 _JIT_OPTIONS = {"timeout": 300}
+
+
+def _load_h5py() -> None:
+    """Bind h5py to its own HDF5, for our files and for the user's ArviZ.
+
+    PETSc makes the symbols of DOLFINx's HDF5 global. An h5py wheel that is loaded afterwards
+    in the usual way mixes the two libraries, and fails with "Not a datatype".
+    """
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
+if sys.platform == "linux":
+    _load_h5py()
 
 
 def cell_nodes(mesh: dmesh.Mesh) -> Ints:

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import h5py
 import numpy as np
 from dolfinx import io
 
@@ -87,8 +88,6 @@ def _parse_xdmf(path: Path) -> GmshFile:
 
 
 def _tag_values(path: Path, item: ElementTree.Element) -> Ints:
-    import h5py
-
     text = (item.text or "").strip()
     if item.get("Format") == "HDF":
         name, _, dataset = text.rpartition(":")

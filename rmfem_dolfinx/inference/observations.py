@@ -1,0 +1,91 @@
+"""Point data and their noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .._types import Floats, real_array
+from ..mesh.locate import as_points
+
+
+class Observations:
+    """Readings of the solution at points, with Gaussian noise. Every rank holds them all.
+
+    Args:
+        points: ``(n, d)`` or ``(n, 3)``.
+        values: ``(n,)``.
+        noise_std: One standard deviation, or one for each point, for independent noise.
+        covariance: The noise's full covariance ``(n, n)``, in place of ``noise_std``.
+        names: The sensors' names, for messages.
+
+    Attributes:
+        noise_std: ``(n,)``; with a covariance, the roots of its diagonal. The other arguments
+            are attributes too.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        noise_std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.points, self.values = as_points(points), real_array("values", values)
+        count = len(self.points)
+        if self.values.shape != (count,) or not count:
+            raise ValueError(
+                f"There must be one value for each point, and at least one; the points have shape "
+                f"{self.points.shape} and the values {self.values.shape}."
+            )
+        self.names = None if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != count:
+            raise ValueError(f"There are {count} points but {len(self.names)} names.")
+        if (noise_std is None) == (covariance is None):
+            raise ValueError("Give the noise as either noise_std or covariance.")
+        self.covariance = None if covariance is None else real_array("covariance", covariance)
+        #: L⁻¹ for the covariance L Lᵀ, and empty for independent noise.
+        self._whitener = np.zeros((0, 0))
+        self._places: Sequence[str] | None = None
+        if self.covariance is not None:
+            self._whitener = _inverse_factor(self.covariance, count)
+            noise_std = np.sqrt(np.diag(self.covariance))
+        std = real_array("noise_std", noise_std)  # type: ignore[arg-type]
+        if std.shape not in ((), (count,)):
+            raise ValueError(f"noise_std must be one number or {count}, but has shape {std.shape}.")
+        self.noise_std: Floats = np.broadcast_to(std, count).copy()
+        for row in np.flatnonzero(self.noise_std <= 0)[:1]:
+            where = f" in row {row}" if std.ndim else ""
+            raise ValueError(f"noise_std must be positive, but is {self.noise_std[row]:g}{where}.")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Observations({len(self)} points)"
+
+    def _whiten(self, residuals: Floats) -> Floats:
+        """Return residuals, a row per point, in units of the noise."""
+        return (
+            self._whitener @ residuals if self._whitener.size else (residuals.T / self.noise_std).T
+        )
+
+    def _describe(self, row: int) -> str:
+        notes = [repr(self.names[row])] if self.names else []
+        notes += [self._places[row]] if self._places else []
+        return f"row {row}" + (f" ({', '.join(notes)})" if notes else "")
+
+
+def _inverse_factor(covariance: Floats, count: int) -> Floats:
+    if covariance.shape != (count, count):
+        raise ValueError(f"covariance must have shape {(count, count)}, not {covariance.shape}.")
+    if np.abs(covariance - covariance.T).max() > 1e-10 * np.abs(covariance).max():
+        raise ValueError("covariance must be symmetric.")
+    try:
+        factor = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        raise ValueError("covariance must be positive definite.") from None
+    return np.ascontiguousarray(scipy.linalg.solve_triangular(factor, np.eye(count), lower=True))
