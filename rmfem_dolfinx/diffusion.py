@@ -172,7 +172,7 @@ class LinearSystem:
 
 
 def solve_any(problem: Any, domain: Domain, bare: bool) -> fem.Function:
-    """Solve a ``Diffusion`` or a user's function, which gets the ``Mesh`` if ``bare``. Collective."""
+    """Solve a ``Diffusion``, or a user's function of the ``Mesh`` if ``bare``. Collective."""
     if isinstance(problem, Diffusion):
         return problem.solve(domain)
     if not callable(problem):

@@ -48,7 +48,8 @@ class History(tuple[Step, ...]):
 
     def __repr__(self) -> str:
         rows = [
-            f"{i:>4} {s.cells:>9} {s.unknowns:>9} {s.estimate:>10.3e} {s.relative:>9.2%} {s.time:>9.2f}"
+            f"{i:>4} {s.cells:>9} {s.unknowns:>9} {s.estimate:>10.3e} "
+            f"{s.relative:>9.2%} {s.time:>9.2f}"
             for i, s in enumerate(self)
         ]
         return "\n".join(["step     cells  unknowns   estimate  relative  time (s)", *rows])

@@ -93,6 +93,14 @@ def _interpolation_error(
 
 
 @inline
+def _trace(size: int, matrix: Floats) -> float:
+    total = 0.0
+    for i in range(size):
+        total += matrix[i, i]
+    return total
+
+
+@inline
 def _fit(fields: Dims, form: Floats, scale: Floats, factor: Floats, c: Floats) -> float:
     """Solve (D + tiny · scale) c = B(q, u) by Cholesky's method, and return cᵀDc."""
     count, explained = len(fields), 0.0
@@ -136,6 +144,8 @@ def _calibrate(
                 kappa[k, m] = kappas[min(cell, len(kappas) - 1), k, m]
         volume = load_cell(dims, fields, x, cells, cell, u, hats, y, g)
         fill_gram(dims, hats, kappa, gram)
+        # The radius cancels from the estimate. The cell's width gives B the size and units of N.
+        radii[:] = math.sqrt(_trace(d, kappa) / _trace(d + 1, gram))
         cell_form(dims, fields, cells[cell], sums, radii, gram, y, g, work, form)
         for k in range(d):
             first = second = 0.0

@@ -54,7 +54,7 @@ def cross_point_squares(patches: Patches, interface: Ints, u: Floats, kappa: Flo
     graph = coo_array((np.ones(len(rows)), (rows, linked[rows, side])), shape=(len(cell),) * 2)
     count, sector = connected_components(graph, directed=False)
 
-    # The flux that a sector takes from its vertex and not through its sides; inner facets count once.
+    # The flux that a sector takes from its vertex, not through its sides. Inner facets count once.
     weighted = jumps[cell[:, None], sides] * np.where(linked >= 0, 0.5, 1.0)
     taken = np.bincount(sector, weighted.sum(axis=1), count)
     home = np.zeros(count, np.int64)

@@ -51,7 +51,7 @@ class Subject:
         means = self.conductivity.means() if constant is None else constant[None]
         if not self.conductivity.shape:
             means = means[:, None, None] * np.eye(self.domain._dim)
-        self.kappa: Floats = np.require(means, np.float64, "CW")
+        self.kappa: Floats = np.require(means, np.float64, ("C", "W"))
 
     def components(self, values: Floats | None = None) -> list[Floats]:
         """Return each column of the values as an array of its own."""
@@ -62,7 +62,7 @@ class Subject:
         x, cells = self.domain._x, self.domain._cells
         parts = [energies(dims_of(cells), x, cells, u, self.kappa) for u in self.components(values)]
         noise = (64 * self.domain._eps) ** 2 * sum(part[1] for part in parts)
-        return sum(part[0] for part in parts), noise
+        return np.sum([part[0] for part in parts], axis=0), noise
 
     def estimate(self, squares: Floats) -> ErrorEstimate:
         """Return the estimate with these η²_K on the owned cells. Collective."""

@@ -1,6 +1,7 @@
 """The two estimators of Abdulle and Garegnani, sampled or in the limit of small moves."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -98,10 +99,11 @@ class _Shaken:
     def realisations(self, samples: int, hats: Floats) -> Iterator[tuple[Floats, Ints]]:
         """Yield each realisation's moves and the cells they land in, in the same two arrays."""
         patches, count = self.patches, self.patches.local
+        start, corners = patches.corners
         moves, landed, depths = np.empty((count, 3)), np.empty(count, np.int32), np.empty(count)
         for k in range(whole("samples", samples)):
             draw_moves(patches.dims, self.mesh._law, self.mesh._stream, k, moves)
-            landing_cells(patches.dims, *patches.corners, hats, moves, landed, depths)
+            landing_cells(patches.dims, start, corners, hats, moves, landed, depths)
             yield moves, landed
 
 
@@ -114,7 +116,9 @@ def _sliver_limit(shaken: _Shaken, hats: Floats, gradients: list[Floats]) -> Flo
     for batch in np.array_split(np.arange(patches.owned), patches.owned // 8192 + 1):
         cell, side = np.nonzero(across[batch] >= 0)
         cell = batch[cell]
-        jumps = sum(((g[cell] - g[across[cell, side] // size]) ** 2).sum(axis=1) for g in gradients)
+        jumps: Any = sum(
+            ((g[cell] - g[across[cell, side] // size]) ** 2).sum(axis=1) for g in gradients
+        )
         steepness = np.linalg.norm(hats[cell, side], axis=1)
         vertices = patches.cells[cell[:, None], other_corners(size)[side]]
         normals = -hats[cell, side] / steepness[:, None]

@@ -75,7 +75,7 @@ def quadrants(comm: MPI.Comm, n: int, tags: tuple[int | None, ...]) -> Domain:
     """Mesh the quadrants of (−1, 1)², n×n squares each, with ``tags``; None leaves one out."""
     grid = np.indices((2 * n + 1, 2 * n + 1)).reshape(2, -1).T
     low = np.flatnonzero((grid < 2 * n).all(axis=1))[:, None]
-    cells = (low + [0, 2 * n + 1, 2 * n + 2, 0, 1, 2 * n + 2]).reshape(-1, 3)
+    cells: Any = (low + np.array([0, 2 * n + 1, 2 * n + 2, 0, 1, 2 * n + 2])).reshape(-1, 3)
     x = grid / n - 1
     centres = x[cells].mean(axis=1)
     quadrant = (np.arctan2(centres[:, 1], centres[:, 0]) // (np.pi / 2)).astype(int) % 4

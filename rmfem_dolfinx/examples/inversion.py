@@ -78,6 +78,6 @@ def square(fine: int = 320) -> Inversion:
         KLPrior.box([(0, 1), (0, 1)], alpha=1.3, modes=6),
         np.random.default_rng(0).random((50, 2)),
         1e-3,
-        10.0 * (-1) ** np.arange(6),
+        np.array([10.0, -10, 10, -10, 10, -10]),
         unit_box(fine, fine),
     )

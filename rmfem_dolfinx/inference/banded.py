@@ -7,7 +7,7 @@ alone, never on earlier calls, so a resumed chain repeats an unbroken one to the
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64 as u64
@@ -21,7 +21,7 @@ _TAYLOR = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
 
 
 class Band(NamedTuple):
-    """The arrays of one mesh. Its n free vertices come first, in an order that keeps the band narrow."""
+    """The arrays of one mesh. Its n free vertices come first, ordered for a narrow band."""
 
     basis: Floats  # (modes, points); point q of term t is q * terms + t
     weights: Floats  # (points,)
@@ -135,7 +135,9 @@ def _factorise(band: Band, factor: Floats) -> bool:
     starts, n = band.starts, len(band.starts) - 1
     _clear(factor)
     for e in range(len(band.conductance)):
-        i, j, value = np.int64(band.ends[e, 0]), np.int64(band.ends[e, 1]), band.conductance[e]
+        i: Any = np.int64(band.ends[e, 0])
+        j: Any = np.int64(band.ends[e, 1])
+        value = band.conductance[e]
         if i < n:
             factor[starts[i + 1] - 1] += value
         if j < n:

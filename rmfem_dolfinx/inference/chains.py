@@ -67,7 +67,7 @@ class Runner:
             try:
                 for k, draws in kept.items():
                     blocks = self._blocks(k, draws, caught, pulse)
-                    for counts[k] in blocks:  # noqa: B020
+                    for counts[k] in blocks:
                         steps = (finished + int(counts[k][STEPS])) * teams.leads
                         pulse.beat(steps, bool(caught))
                         bar.update(pulse.steps - bar.n)

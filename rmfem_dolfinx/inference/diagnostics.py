@@ -54,7 +54,8 @@ def concerns(posterior: Posterior) -> list[str]:
         k = poor[0]
         found.append(
             f"{len(poor)} of {len(mixed)} chains have not mixed: chain {k} has split-R̂ "
-            f"{posterior.rhat[k].max():.2f} and an effective sample size of {posterior.ess[k].min():.0f}. "
+            f"{posterior.rhat[k].max():.2f} and an effective sample size of "
+            f"{posterior.ess[k].min():.0f}. "
             "Take more draws, or try another sampler."
         )
     if posterior.misfit > _MAX_MISFIT:
@@ -85,7 +86,8 @@ def summarise(posterior: Posterior) -> Summary:
         "correct_bias"
     ]
     lines = [
-        f"Posterior ({kind}): {settings['chains']} chains × {settings['draws']} draws of {settings['sampler']}",
+        f"Posterior ({kind}): {settings['chains']} chains × {settings['draws']} draws "
+        f"of {settings['sampler']}",
         f"The prior's {p.prior.modes} modes keep {p.prior.variance_share:.0%} of its variance.",
         "",
         "mode       mean        std       2.5%      97.5%   noise   mesh",
@@ -119,6 +121,8 @@ def _advice(posterior: Posterior) -> str:
     remedy = "A finer mesh" if share > 0.5 else "Better or more sensors"
     error = np.sqrt(posterior.mesh_share.max() / chains)
     return (
-        f"{share:.0%} of the variance is due to the mesh and {1 - share:.0%} to noise. {remedy} would help most.\n"
-        f"With {chains} meshes the mean is uncertain by up to {error:.0%} of the std; more chains reduce that."
+        f"{share:.0%} of the variance is due to the mesh and {1 - share:.0%} to noise. "
+        f"{remedy} would help most.\n"
+        f"With {chains} meshes the mean is uncertain by up to {error:.0%} of the std; "
+        "more chains reduce that."
     )

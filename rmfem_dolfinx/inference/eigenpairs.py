@@ -105,7 +105,7 @@ def laplace_eigenpairs(arrays: MeshArrays, count: int) -> tuple[Floats, CellPoly
         for i in range(wanted):
             values[i] = solver.getEigenpair(i, vector).real
             vectors[:, i] = vector.array_r
-    vectors /= np.sqrt(np.vecdot(vectors, mass @ vectors, axis=0))
+    vectors /= np.sqrt((vectors * (mass @ vectors)).sum(axis=0))
     points = space.tabulate_dof_coordinates()[:, :dim]
     functions = np.zeros((len(points), count))
     functions[free] = settle(values, vectors, mass @ vectors, points[free])[:, :count]
@@ -135,7 +135,7 @@ def matern_eigenpairs(arrays: MeshArrays, length: float, count: int) -> tuple[Fl
 
 
 def _even_nodes(arrays: MeshArrays, target: int) -> tuple[Floats, Floats]:
-    """Return a quadrature of at least ``target`` nodes: the domain's centroids in a grid's boxes."""
+    """Return a rule of at least ``target`` nodes: the domain's centroids in a grid's boxes."""
     dim, low = arrays.x.shape[1], arrays.x.min(axis=0)
     volumes = cell_sizes(arrays.x, arrays.cells)[0]
     counts = np.ceil(100 * target * volumes / volumes.sum() * (1 - 1e-9)).astype(int)

@@ -39,6 +39,7 @@ def find_mode(
             f"The model cannot be solved where the search for a mode starts. {error}"
         ) from error
     identity = np.eye(len(guess))
+    best = Start(guess, 0.1 * identity, False, np.nan), latest[guess.tobytes()]
 
     def residuals(xi: Floats) -> Floats:
         if xi.tobytes() not in latest:
@@ -62,7 +63,6 @@ def find_mode(
             raise StopIteration
         return matrix
 
-    best = Start(guess, 0.1 * identity, False, np.nan), latest[guess.tobytes()]
     with suppress(StopIteration, SolveError), np.errstate(over="ignore", invalid="ignore"):
         least_squares(
             residuals, guess, jacobian, ftol=1e-15, xtol=1e-15, gtol=None, max_nfev=_MAX_SOLVES

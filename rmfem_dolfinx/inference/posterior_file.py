@@ -106,11 +106,10 @@ def reading(path: Path) -> Iterator[dict[str, Any]]:
     """Yield the arguments of ``Posterior``, and blame the file for whatever is wrong with them."""
     import xarray
 
-    with open(path, "rb") as file:
-        with _blaming(path):
-            with xarray.open_datatree(file, engine="h5netcdf") as opened:
-                tree: Any = opened.load()
-            found = int(tree.attrs["format_version"])
+    with open(path, "rb") as file, _blaming(path):
+        with xarray.open_datatree(file, engine="h5netcdf") as opened:
+            tree: Any = opened.load()
+        found = int(tree.attrs["format_version"])
     require_version(path, found, FORMAT_VERSION)
     with _blaming(path):
         constants = {name: array.values for name, array in tree["constant_data"].data_vars.items()}

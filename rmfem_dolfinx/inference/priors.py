@@ -37,7 +37,8 @@ class KLPrior:
         self.variance_share = variance_share
 
     def __repr__(self) -> str:
-        return f"KLPrior({self.modes} modes in {self._dim}D, keeping {self.variance_share:.1%} of the variance)"
+        share = f"keeping {self.variance_share:.1%} of the variance"
+        return f"KLPrior({self.modes} modes in {self._dim}D, {share})"
 
     def basis(self, points: ArrayLike) -> Floats:
         """Return the scaled modes at ``points``, shape ``(n, modes)``. Not collective."""

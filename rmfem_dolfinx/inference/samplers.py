@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from .._jit import kernel
+from .._jit import inline, kernel
 from .._types import Floats, Ints
 from .banded import Band, predict
 
@@ -21,6 +21,8 @@ RAM, PCN, LAPLACE = range(3)
 WARMUP = {"ram": 1000, "pcn": 500, "laplace": 0}
 #: The acceptance that RAM and pCN aim for.
 _AIM = (0.25, 0.5)
+#: The best random-walk step on a Gaussian, times the root of the dimension (Gelman et al.).
+_WALK = 2.38
 STEPS, ACCEPTED, FAILED = range(3)
 
 
@@ -79,7 +81,7 @@ def _evaluate_compiled(density: Any, xi: Any) -> Any:
 
 def new_chain(sampler: str, density: Density, centre: Floats, factor: Floats) -> Chain:
     """Start at ``centre``, for a density that is about N(centre, factor factorᵀ)."""
-    scale = 2.38 / math.sqrt(len(centre)) if sampler == "ram" else 1.0
+    scale = _WALK / math.sqrt(len(centre)) if sampler == "ram" else 1.0
     return Chain(
         centre.copy(),
         centre.copy(),
@@ -91,12 +93,24 @@ def new_chain(sampler: str, density: Density, centre: Floats, factor: Floats) ->
     )
 
 
+@inline
+def _walks(sampler: int, chain: Chain) -> bool:
+    """Tell whether this is the one step in four at which pCN takes a random walk.
+
+    Its own proposals pull toward the mode, and stick wherever the posterior's tails are heavier
+    than the Gaussian's.
+    """
+    return sampler == PCN and chain.counts[STEPS] % 4 == 3
+
+
 @kernel
 def _propose(sampler: int, chain: Chain, normals: Floats, proposal: Floats, white: Floats) -> None:
     # RAM adds factor @ normals. pCN keeps the Gaussian approximation invariant, and at β = 1
     # draws from it afresh, which is all that the Laplace sampler does.
     beta = chain.step_size[0]
     memory = 0.0 if sampler == RAM else math.sqrt(1 - beta * beta)
+    if _walks(sampler, chain):
+        memory, beta = 1.0, beta * _WALK / math.sqrt(len(white))
     for i in range(len(white)):
         white[i] = memory * chain.white[i] + beta * normals[i]
     for i in range(len(white)):
@@ -117,10 +131,11 @@ def _decide(
     warmup: int,
 ) -> None:
     size, step = len(white), chain.counts[STEPS] + 1
+    crank_nicolson = sampler == PCN and not _walks(sampler, chain)
     ratio, square = value - chain.log_density[0], 0.0
     for i in range(size):
         square += white[i] ** 2
-        if sampler == PCN:
+        if crank_nicolson:
             ratio += (white[i] ** 2 - chain.white[i] ** 2) / 2
     chance = math.exp(min(ratio, 0.0)) if math.isfinite(value) else 0.0
     if step <= warmup and sampler == RAM:
@@ -130,7 +145,7 @@ def _decide(
         for i in range(size):
             for j in range(size):
                 chain.factor[i, j] += stretch * (proposal[i] - chain.position[i]) * white[j]
-    elif step <= warmup and sampler == PCN:
+    elif step <= warmup and crank_nicolson:
         chain.step_size[0] = min(
             1.0, chain.step_size[0] * math.exp((chance - _AIM[PCN]) / step**0.6)
         )

@@ -92,7 +92,7 @@ def sample_posterior(
         domain, law = teams.copy_of(law.domain if law else as_domain(mesh), law)
         with together(comm):
             maps = stack.enter_context(
-                closing(Maps(problem, domain, bare, law and law.displacement))
+                closing(Maps(problem, domain, bare, law.displacement if law else None))
             )
             base = base_conductivity(problem.model, domain) if teams.index == 0 else None
         prepared = _prepare_or_resume(problem, maps, law, teams, settings, store, progress)
@@ -142,7 +142,8 @@ def _require_room(shape: tuple[int, int, int], max_bytes: float) -> None:
     if (needed := 8.0 * shape[0] * shape[1] * shape[2]) > max_bytes:
         raise ValueError(
             f"The kept draws would take {needed / 2**20:,.1f} MiB of memory, over the limit of "
-            f"{max_bytes / 2**20:,.1f} MiB. Make thin {int(np.ceil(needed / max_bytes))} times larger, "
+            f"{max_bytes / 2**20:,.1f} MiB. "
+            f"Make thin {int(np.ceil(needed / max_bytes))} times larger, "
             "use fewer chains, or raise max_bytes."
         )
 
@@ -193,7 +194,8 @@ def _prepare_or_resume(
 
 def _report_lost_modes(comm: MPI.Comm, prepared: Prepared, sampler: str) -> None:
     if len(lost := np.flatnonzero(~prepared.found)):
-        text = f"The mode search failed for {len(lost)} of {len(prepared.found)} chains, first for chain {lost[0]}."
+        text = f"The mode search failed for {len(lost)} of {len(prepared.found)} chains, "
+        text += f"first for chain {lost[0]}."
         if sampler == "laplace":
             raise SolveError(f"{text} The Laplace sampler needs the mode; use sampler='ram'.")
         warn(comm, f"{text} They start from the best point found, and may need a longer warmup.")

@@ -8,12 +8,13 @@ from typing import Any
 from .sensor_table import Row
 
 ROLES = ("x", "y", "z", "value", "std", "name")
-_ALIASES = {
-    **{f"{a}{axis}{b}": axis for axis in "xyz" for a, b in (("", ""), ("", " coord"), ("", " coordinate"), ("", " position"), ("", " pos"), ("pos ", ""), ("position ", ""))},
-    **dict.fromkeys(("value", "values", "val", "reading", "readings", "measurement", "observation"), "value"),
-    **dict.fromkeys(("std", "stdev", "stddev", "std dev", "sd", "sigma", "σ", "noise std", "standard deviation"), "std"),
-    **dict.fromkeys(("name", "sensor", "sensor name", "sensor id", "id", "label"), "name"),
-}  # fmt: skip
+_TITLES = {
+    **{a: f"{a}|{a} coord|{a} coordinate|{a} pos|{a} position|pos {a}|position {a}" for a in "xyz"},
+    "value": "value|values|val|reading|readings|measurement|observation",
+    "std": "std|stdev|stddev|std dev|sd|sigma|σ|noise std|standard deviation",
+    "name": "name|sensor|sensor name|sensor id|id|label",
+}
+_ALIASES = {title: role for role, titles in _TITLES.items() for title in titles.split("|")}
 _LENGTHS = {"m", "cm", "mm", "um", "μm", "nm", "km", "in", "ft"}
 _UNITS = _LENGTHS | {"k", "mk", "c", "°c", "degc", "f", "°f", "pa", "kpa", "mpa", "bar", "v", "mv"}
 
@@ -79,7 +80,8 @@ def from_header(header: Row, request: dict[str, Any], units: Row | None) -> Colu
         if len(places) > 1 and role != "name":
             both = " and ".join(repr(titles[i]) for i in places)
             raise ValueError(
-                f"line {header.line} is ambiguous: {both} could each be {role}. Choose with columns="
+                f"line {header.line} is ambiguous: {both} could each be {role}. "
+                "Choose with columns="
             )
     columns = {role: places[0] for role, places in found.items()}
     columns |= {role: place for role, place in request.items() if not isinstance(place, str)}
@@ -100,8 +102,9 @@ def from_header(header: Row, request: dict[str, Any], units: Row | None) -> Colu
         # A difference of one kelvin is one degree Celsius.
         if len(stated) > 1 and not stated <= {"k", "c", "°c", "degc"}:
             raise ValueError(
-                f"line {header.line} gives {' and '.join(r for r in group if unit.get(r))} in different "
-                f"units ({', '.join(sorted(stated))}). Nothing is converted, so put them in one unit"
+                f"line {header.line} gives {' and '.join(r for r in group if unit.get(r))} in "
+                f"different units ({', '.join(sorted(stated))}). "
+                "Nothing is converted, so put them in one unit"
             )
     return columns
 
@@ -131,6 +134,7 @@ def from_position(first: Row, request: dict[str, Any], noise_given: bool) -> Col
     if count == 2 or (count < 5 and noise_given):
         return dict(zip((*"xyz"[: count - 1], "value"), range(count)))
     raise ValueError(
-        f"it has no header, so the {count} columns of line {first.line} are ambiguous. Pass noise_std if "
+        f"it has no header, so the {count} columns of line {first.line} are ambiguous. "
+        "Pass noise_std if "
         "they are coordinates and a value, or list them, as in columns=['x', 'y', 'value', 'std']"
     )

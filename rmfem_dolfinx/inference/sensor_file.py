@@ -129,9 +129,9 @@ def _from_text(text: str, request: dict[str, Any]) -> _Table:
         return sum(_is_data(row) for row in head[delimiter][start : start + 50])
 
     # numpy.savetxt writes its header as given, whatever separates the numbers.
-    delimiter = (
-        titled if header and not header.comment and fit(titled) else max(DELIMITERS, key=fit)
-    )
+    delimiter = max(DELIMITERS, key=fit)
+    if header and not header.comment and (fit(titled) or not fit(delimiter)):
+        delimiter = titled
     rows = text_rows(lines, delimiter)
     if header is None and delimiter == "," and fit(None) == fit(",") > 0:
         sample = next(line for line, row in zip(lines, rows) if _is_data(row))
@@ -182,7 +182,8 @@ def _data_rows(body: list[Row], columns: Columns, width: int) -> list[Row]:
     ]
     if hashed and rows:
         raise ValueError(
-            f"line {hashed[0].line} is ambiguous: {hashed[0].fields[0]!r} may be a sensor or start a "
+            f"line {hashed[0].line} is ambiguous: {hashed[0].fields[0]!r} "
+            "may be a sensor or start a "
             "comment. Put the name in quotes, or a blank after the comment mark"
         )
     return rows or hashed
@@ -222,7 +223,8 @@ def _observations(
         # With blanks between fields, a missing one shifts the rest and leaves no trace.
         if len(row.fields) > width or (len(row.fields) < width and delimiter is None):
             raise ValueError(
-                f"line {row.line} has {len(row.fields)} fields, {row.fields[:12]}, where {width} are "
+                f"line {row.line} has {len(row.fields)} fields, {row.fields[:12]}, "
+                f"where {width} are "
                 "expected. Is a reading missing, or a delimiter inside a field?"
             )
         row.fields.extend([""] * (width - len(row.fields)))

@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Return a file's text. Numbers are ASCII in any code page, so a wrong guess alters names only."""
+    """Return a file's text. Numbers are ASCII in any code page, so a wrong guess spares them."""
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
@@ -89,7 +89,7 @@ def text_lines(text: str) -> list[tuple[int, str, str]]:
 
 
 def _with_continuation(line: str, number: int, pieces: Iterator[tuple[int, str]]) -> str:
-    """Join a quoted field that goes on in the next lines, unless those look like rows of their own."""
+    """Join a quoted field that goes on in the next lines, unless those look like rows."""
     for _, more in pieces:
         if len(re.findall(r"[,;\t]\s*[-+]?\d", more.partition('"')[0])) >= 2:
             break

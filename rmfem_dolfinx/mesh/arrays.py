@@ -45,7 +45,7 @@ def share(domain: Domain) -> MeshArrays:
     index_map = domain.mesh.geometry.index_map()
     numbers = index_map.local_to_global(np.arange(len(domain._x), dtype=np.int32))
     cells = numbers[domain._cells]
-    facets, facet_tags = cells[:0, 1:], np.zeros(0, np.int32)
+    facets, facet_tags = cells[:0, 1:], domain._labels[:0]
     if domain.facet_tags is not None:
         labels = domain._facets.labels[domain._cell_facets]
         cell, corner = np.nonzero(labels != UNTAGGED)

@@ -31,22 +31,22 @@ def facet_constraints(domain: Domain) -> tuple[Ints, Floats, Ints, Bools]:
     pairs = [(i, j) for i in range(dim) for j in range(dim) if (i != j) == (dim == 3)]
     keys, rows = domain.mesh.geometry.input_global_indices, []
     for i, j in pairs:
-        # The direction within the facet that crosses the rim.
+        # The direction from the rim into the facet.
+        crossing = (domain._x[nodes] - domain._x[nodes[:, i], None]).sum(axis=1)[:, :dim]
         if dim == 3:
-            crossing = np.cross(normals, domain._x[nodes[:, j]] - domain._x[nodes[:, i]])
-        else:
-            crossing = normals[:, ::-1] * [1, -1][:dim]
+            along = _unit(domain._x[nodes[:, j]] - domain._x[nodes[:, i]])
+            crossing -= np.vecdot(crossing, along)[:, None] * along
         kinds = np.column_stack([keys[nodes[:, j]], facets.labels[facet], facets.exterior[facet]])
         rows.append((nodes[:, i], kinds, normals, _unit(crossing), tilt))
     mine = [np.concatenate(column) for column in zip(*rows)]
     theirs = domain._vertices.swap(*mine)
     vertex, kinds, normals, crossings, tilt = (np.concatenate(pair) for pair in zip(mine, theirs))
 
-    # Where a tagged surface goes on, two facets meet at a rim; inner ones are seen from two cells.
-    rims = np.column_stack([vertex, kinds])
-    _, rim, meeting = np.unique(rims, axis=0, return_inverse=True, return_counts=True)
+    # Where a tagged surface goes on, the directions at a rim cancel. Where it ends, or folds
+    # back as at the tip of a slit, they do not.
+    rim = np.unique(np.column_stack([vertex, kinds]), axis=0, return_inverse=True)[1]
+    ends = np.linalg.norm([np.bincount(rim, column) for column in crossings.T], axis=0)[rim] > 0.5
     exterior = kinds[:, 2] == 1
-    ends = meeting[rim] != np.where(exterior, 2, 4)
 
     vertices, slot = np.unique(vertex, return_inverse=True)
     forbidden = np.zeros((len(vertices), dim, dim))
@@ -63,4 +63,4 @@ def facet_constraints(domain: Domain) -> tuple[Ints, Floats, Ints, Bools]:
 
 
 def _unit(vectors: Floats) -> Floats:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)

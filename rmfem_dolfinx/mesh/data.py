@@ -94,7 +94,8 @@ class CellDatum:
             allowed = f"a scalar or a {dim}×{dim} matrix" if self._is_kappa else "a scalar"
             raise ValueError(f"{name} must be {allowed}, but has shape {wrong.pop()}.")
         self.shape: tuple[int, ...] = max(shapes, default=())
-        self._numbers, self._formulas = {}, {}
+        self._numbers: dict[int | None, Floats] = {}
+        self._formulas: dict[int | None, Any] = {}
         for tag, part in parts.items():
             number = isinstance(part, np.ndarray)
             if shape_of(part) != self.shape:

@@ -86,7 +86,7 @@ class Domain:
     @property
     def _x(self) -> Floats:
         """Coordinates ``(vertices, 3)`` in float64, not to be written to."""
-        return np.require(self.mesh.geometry.x, np.float64, "CW")
+        return np.require(self.mesh.geometry.x, np.float64, ("C", "W"))
 
     @cached_property
     def _cells(self) -> Ints:
@@ -158,7 +158,7 @@ class Domain:
         """Return ``data`` with its keys, tags or names, turned into tags. Collective."""
         existing, result = self._existing(kind), {}
         for key, value in data.items():
-            tag = key if isinstance(key, Integral) else getattr(self, f"{kind}_names").get(key)
+            tag: Any = key if isinstance(key, Integral) else getattr(self, f"{kind}_names").get(key)
             if tag not in existing:
                 raise ValueError(
                     f"{name} names {key!r}, which is no {kind} tag of this mesh. "

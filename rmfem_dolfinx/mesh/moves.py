@@ -160,7 +160,7 @@ def landing_cells(
     """
     d = len(dims)
     for v in range(len(moves)):
-        best, landing = -np.inf, 0
+        best, landing = -np.inf, np.int64(0)
         for entry in range(start[v], start[v + 1]):
             cell, corner = divmod(np.uint32(corners[entry]), np.uint32(d + 1))
             depth = np.inf

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -55,7 +54,7 @@ class RandomMesh:
         pinned: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
         seed: int = 0,
     ) -> None:
-        if not isinstance(p, Real) or not 1 <= p < np.inf:
+        if not 1 <= p < np.inf:
             raise ValueError(f"p must be at least 1, not {p!r}: larger moves would invert cells.")
         self.p = float(p)
         self.boundary = one_of("boundary", boundary, ("fixed", "inward", "slide"))
@@ -79,7 +78,7 @@ class RandomMesh:
         return moves
 
     def sample(self, k: int) -> dmesh.Mesh:
-        """Return realisation ``k``, a new mesh on the same topology, so tags stay valid. Collective.
+        """Return realisation ``k``, a new mesh on which the same tags are valid. Collective.
 
         Each mesh holds MPI communicators, of which there are few: do not keep hundreds alive.
         """
@@ -87,7 +86,7 @@ class RandomMesh:
         return _compat.clone(self.domain.mesh, (x + self.displacement(k)).astype(x.dtype))
 
     def interpolant(self, uh: fem.Function, k: int) -> fem.Function:
-        """Return the P1 function on realisation ``k`` that equals ``uh`` at its vertices. Collective.
+        """Return the P1 interpolant of ``uh`` on realisation ``k``. Collective.
 
         Args:
             uh: A P1 function, scalar or vector, on the unperturbed mesh.
@@ -100,7 +99,8 @@ class RandomMesh:
         moves, dim = self.displacement(k), self.domain._dim
         hats = cell_gradients(patches.x, patches.cells)[1]
         landed, depths = np.empty(len(moves), np.int32), np.empty(len(moves))
-        landing_cells(patches.dims, *patches.corners, hats, moves, landed, depths)
+        start, corners = patches.corners
+        landing_cells(patches.dims, start, corners, hats, moves, landed, depths)
         for i, component in enumerate(patches.on_vertices(values).T):
             gradients = slopes(hats[landed], patches.cells[landed], component)
             values[:, i] += np.vecdot(gradients, moves[:, :dim])

@@ -77,7 +77,7 @@ def _parse_xdmf(path: Path) -> GmshFile:
             }
             if len(found) > 1:
                 raise ValueError(
-                    f"it has several sets of tags of dimension {d} ({', '.join(map(repr, found))}). "
+                    f"it has several sets of tags of dimension {d}, {list(found)}. "
                     "Read the one you want with dolfinx.io.XDMFFile, and pass it to Domain"
                 )
             for name, item in found.values():

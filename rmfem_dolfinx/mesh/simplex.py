@@ -96,7 +96,7 @@ def _measure(dims: Dims, x: Floats, cells: Ints, keep: bool) -> tuple[Floats, Fl
 
 def plain(x: Floats, cells: Ints) -> tuple[Floats, Ints]:
     """Return coordinates and cells in the one array type that the kernels are compiled for."""
-    return np.require(x, np.float64, "CW"), np.require(cells, np.int32, "CW")
+    return np.require(x, np.float64, ("C", "W")), np.require(cells, np.int32, ("C", "W"))
 
 
 def cell_sizes(x: Floats, cells: Ints) -> tuple[Floats, Floats]:
@@ -152,7 +152,7 @@ def vertex_corners(cells: Ints, vertices: int, order: Ints | None = None) -> tup
         each an index into ``cells.ravel()``.
     """
     order = np.arange(len(cells)) if order is None else order
-    return _sort_corners(np.require(cells, np.int32, "CW"), order, vertices)
+    return _sort_corners(np.require(cells, np.int32, ("C", "W")), order, vertices)
 
 
 @kernel
@@ -181,7 +181,7 @@ def _pair_facets(dims: Dims, cells: Ints, start: Ints, corners: Ints) -> Ints:
 
 def facing_corners(cells: Ints, vertices: int) -> Ints:
     """Return, for each corner, the corner beyond the facet opposite it, or -1 if there is none."""
-    cells = np.require(cells, np.int32, "CW")
+    cells = np.require(cells, np.int32, ("C", "W"))
     return _pair_facets(dims_of(cells), cells, *vertex_corners(cells, vertices))
 
 

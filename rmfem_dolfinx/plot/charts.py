@@ -97,7 +97,7 @@ def convergence(
 
 
 def effectivity(run: AdaptResult, errors: Sequence[float], *, ax: Any = None) -> Figure | None:
-    """Draw the estimate over the true error at each step. The arguments are those of ``convergence``."""
+    """Draw the estimate over the true error at each step, with ``convergence``'s arguments."""
     if run.domain.mesh.comm.rank:
         return None
     ax, ratios = _axes(ax), np.array([step.estimate for step in run.history]) / errors
