@@ -33,7 +33,8 @@ def experiment(demo: Demo, example: Example, tol: float) -> dict[str, Any]:
     ours = rm.adapt(example.problem, example.domain(comm), tol=tol)
     our_error = example.error(ours.solution) / ours.estimate.total * ours.estimate.relative
     demo.say(
-        f"The defaults meet tol = {tol} with {ours.history[-1].cells} cells and an error of {our_error:.2%}."
+        f"The defaults meet tol = {tol} with {ours.history[-1].cells} cells "
+        f"and an error of {our_error:.2%}."
     )
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -42,6 +42,7 @@ class Demo:
         self.out.mkdir(parents=True, exist_ok=True)
         self._renders: bool | None = None
         pyvista.OFF_SCREEN = True
+        pyvista.vtk_verbosity("error")  # It warns whenever it finds no screen.
         plt.switch_backend("agg")
 
     def size[T](self, quick: T, default: T, full: T | None = None) -> T:
