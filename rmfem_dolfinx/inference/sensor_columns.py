@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .sensor_numbers import is_number
 from .sensor_table import Row
 
 ROLES = ("x", "y", "z", "value", "std", "name")
@@ -109,11 +110,12 @@ def from_header(header: Row, request: dict[str, Any], units: Row | None) -> Colu
     return columns
 
 
-def is_units(row: Row, header: Row, request: dict[str, Any]) -> bool:
+def is_units(row: Row) -> bool:
     """Tell whether the row under the header gives the columns' units."""
-    place = roles_in(header.fields, request).get("x", [0])[0]
-    text = _plain(row.fields[place]) if place < len(row.fields) else ""
-    return text in _LENGTHS or bool(re.fullmatch(r"\[\D*\]|\(\D*\)", text))
+    texts = [_plain(field) for field in row.fields]
+    return not any(map(is_number, row.fields)) and any(
+        text in _UNITS or re.fullmatch(r"\[.*\]|\(.*\)", text) for text in texts
+    )
 
 
 def from_position(first: Row, request: dict[str, Any], noise_given: bool) -> Columns:

@@ -28,6 +28,7 @@ from .sensor_table import (
 
 #: The header must be among this many first lines.
 _PREAMBLE = 1000
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 class _Table(NamedTuple):
@@ -195,7 +196,7 @@ def _observations(
     header, body, delimiter = table
     first = next((row for row in body if not row.comment), None)
     if header is not None:
-        units = first if first and is_units(first, header, request) else None
+        units = first if first and is_units(first) else None
         columns, body = (
             from_header(header, request, units),
             [row for row in body if row is not units],
@@ -233,6 +234,7 @@ def _observations(
     numbers = np.array(
         [[_reading(row, role, i, mark) for role, i in columns.items()] for row in rows]
     )
+    _refuse_totals(rows)
     table_of = dict(zip(columns, numbers.T))
     data = Observations(
         np.column_stack([table_of[axis] for axis in "xyz" if axis in table_of]),
@@ -242,6 +244,18 @@ def _observations(
     )
     data._places = [f"line {row.line} of {source}" for row in rows]
     return data
+
+
+def _refuse_totals(rows: list[Row]) -> None:
+    """Refuse a spreadsheet's summary rows, which would pass for sensors."""
+    suspects = [
+        row for row in rows[-5:] if _SUMMARIES & {str(f).lower().strip(":") for f in row.fields}
+    ]
+    if suspects:
+        raise ValueError(
+            f"line {suspects[0].line} looks like a total or an average of the rows above. "
+            "Remove it, or rename it if it is a sensor"
+        )
 
 
 def _reading(row: Row, role: str, column: int, mark: str) -> float:

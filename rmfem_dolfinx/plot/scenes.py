@@ -92,7 +92,7 @@ def _draw(
     (grid.cell_data if by_cell else grid.point_data)[title] = values[kept] if by_cell else values
     bar = {
         "title": title,
-        "n_labels": 3,
+        "n_labels": 2,
         "fmt": "%.3g",
         "position_x": 0.2,
         "width": 0.6,

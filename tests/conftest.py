@@ -1,0 +1,49 @@
+"""Every test runs on one, two and three ranks, unless it is marked ``serial``."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+os.environ.update(
+    OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg", PYVISTA_OFF_SCREEN="true"
+)
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.load_profile("seeded")
+comm = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(items):
+    if comm.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if comm.rank:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+def pytest_runtest_logreport(report):
+    """End the job when one rank fails, since the others may be waiting for it."""
+    if report.failed and comm.size > 1:
+        print(
+            f"\nFAILED on rank {comm.rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+        time.sleep(1)
+        comm.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield Path(comm.bcast(tmp_path))
+    comm.Barrier()

@@ -1,0 +1,158 @@
+import json
+import os
+import shutil
+import signal
+import time
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+from helpers import ROOT, SELF, WORLD, box, finish, launch, run, two_modes
+
+import rmfem_dolfinx as rm
+from rmfem_dolfinx.examples.inversion import square
+
+pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+
+
+def sample(problem=None, mesh=None, **options):
+    options = {"chains": 3, "draws": 100} | options
+    return rm.sample_posterior(problem or two_modes(), mesh or rm.RandomMesh(box(1)), **options)
+
+
+def contents(folder):
+    WORLD.Barrier()
+    files = {path.name: path.read_bytes() for path in folder.iterdir()}
+    WORLD.Barrier()
+    return files
+
+
+@pytest.mark.parametrize("sampler", ["ram", "pcn", "laplace"])
+def test_a_finished_run_extends_on_other_ranks_to_the_unbroken_one(folder, sampler):
+    options = {"problem": square(16).problem(), "sampler": sampler, "thin": 3, "warmup": 50}
+    law = rm.RandomMesh(box(2, 20, SELF))  # Large enough to be solved by CG.
+    if WORLD.rank == 0:
+        sample(mesh=law, draws=40, checkpoint=folder, comm=SELF, **options)
+    extended, unbroken = sample(mesh=law, checkpoint=folder, **options), sample(mesh=law, **options)
+    np.testing.assert_array_equal(extended.samples, unbroken.samples)
+    np.testing.assert_array_equal(extended.acceptance, unbroken.acceptance)
+    before = contents(folder)
+    shorter = sample(mesh=law, draws=30, checkpoint=folder, **options)
+    np.testing.assert_array_equal(
+        WORLD.bcast(shorter.samples), WORLD.bcast(unbroken.samples)[:, :10]
+    )
+    assert contents(folder) == before
+
+
+def changed(**parts):
+    return {"problem": replace(two_modes(), **parts)}
+
+
+@pytest.mark.parametrize(
+    ("other", "what"),
+    [
+        (lambda: {"seed": 1}, "seed"),
+        (lambda: {"chains": 4}, "chains"),
+        (lambda: {"mesh": rm.RandomMesh(box(1), seed=1)}, "random_mesh"),
+        (lambda: {"mesh": rm.RandomMesh(box(1), pinned=[0.5])}, "pinned"),
+        (lambda: {"mesh": rm.RandomMesh(box(1, 13))}, "mesh topology"),
+        (lambda: {"problem": two_modes(noise=3e-3)}, "noise levels"),
+        (lambda: {"problem": two_modes(points=(0.15, 0.3, 0.55, 0.81))}, "observed values"),
+        (lambda: changed(model=rm.Diffusion(source=4.001)), "model"),
+        (lambda: changed(prior=rm.KLPrior.box([(0, 1)], alpha=1.1, modes=2)), "prior"),
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_refused_and_left_untouched(folder, other, what):
+    sample(checkpoint=folder)
+    before = contents(folder)
+    with pytest.raises(ValueError, match=f"different problem.*What differs.*{what}"):
+        sample(checkpoint=folder, **other())
+    assert contents(folder) == before
+
+
+def test_an_unwritable_folder_is_found_before_the_run(folder):
+    (folder / "file").touch()
+    with pytest.raises(OSError, match="is not writable"):
+        sample(checkpoint=folder / "file" / "run", draws=10**10, thin=10**9)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        ("cut", "truncated or damaged"),
+        ("pickle", "truncated or damaged"),
+        ("newer", "format version 2"),
+    ],
+)
+def test_a_damaged_chain_file_is_named(folder, damage, message):
+    sample(checkpoint=folder)
+    path = folder / "chain-00002.npz"
+    if WORLD.rank == 0 and damage == "cut":
+        path.write_bytes(path.read_bytes()[:-200])
+    elif WORLD.rank == 0:
+        np.savez(
+            path,
+            header=json.dumps({"format_version": 2}),
+            **({"kept": np.array([print])} if damage == "pickle" else {}),
+        )
+    with pytest.raises(ValueError, match=rf"chain-00002\.npz .*{message}"):
+        sample(checkpoint=folder)
+
+
+def test_a_checkpoint_of_format_1_resumes(folder):
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/formats/checkpoint-v1", folder, dirs_exist_ok=True)
+    samples = WORLD.bcast(sample(chains=2, draws=2000, checkpoint=folder).samples)
+    with np.load(ROOT / "tests/formats/checkpoint-v1/chain-00001.npz") as stored:
+        np.testing.assert_array_equal(samples[1, :20], stored["kept"])
+    fresh = sample(chains=2, draws=2000)
+    np.testing.assert_allclose((samples.mean(axis=(0, 1)) - fresh.mean) / fresh.std, 0, atol=0.3)
+
+
+LONG = """
+    import numpy as np
+    from helpers import box, two_modes
+
+    posterior = rm.sample_posterior(
+        two_modes(), rm.RandomMesh(box(1)), checkpoint="saved",
+        chains=4, draws=800_000, warmup=200_000, thin=400,
+    )
+    if posterior.samples is not None:
+        np.save("samples.npy", posterior.samples)
+"""
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return sample(chains=4, draws=800_000, warmup=200_000, thin=400).samples
+
+
+def steps_saved(folder):
+    counts = []
+    for path in sorted(folder.glob("saved/chain-*.npz")):
+        with np.load(path) as stored:
+            counts.append(stored["counts"][0])
+    return sum(counts)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("number", "ranks", "then"),
+    [(signal.SIGKILL, 2, 3), (signal.SIGTERM, 2, 1), (signal.SIGINT, 1, 2)],
+)
+def test_a_run_that_is_stopped_partway_resumes_to_the_unbroken_one(
+    folder, unbroken, number, ranks, then
+):
+    process, deadline = launch(LONG, folder, ranks), time.monotonic() + 120
+    while not steps_saved(folder) and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.02)
+    time.sleep(1.3 if number == signal.SIGKILL else 0.3)
+    workers = [p for p in psutil.Process(process.pid).children(recursive=True) if not p.children()]
+    # A polite signal goes to one rank only, which must stop the other too.
+    for pid in [p.pid for p in workers][: None if number == signal.SIGKILL else 1] or [process.pid]:
+        os.kill(pid, number)
+    assert finish(process).returncode != 0
+    assert 1000 < steps_saved(folder) < 4_000_000
+    run(LONG, folder, then)
+    np.testing.assert_array_equal(np.load(folder / "samples.npy"), unbroken)

@@ -1,0 +1,120 @@
+"""What shows only in processes of their own: start-up, output, hangs and leaks."""
+
+import subprocess
+import sys
+
+import pytest
+from helpers import finish, launch, run
+
+pytestmark = pytest.mark.serial
+
+
+def test_the_import_compiles_nothing_and_leaves_pyvista_alone(folder):
+    code = """
+        import sys
+        assert not {"pyvista", "vtk", "matplotlib", "arviz", "xarray"} & set(sys.modules)
+    """
+    run(code, folder, NUMBA_CACHE_DIR=str(folder / "numba"), XDG_CACHE_HOME=str(folder / "forms"))
+    assert not [path for path in folder.rglob("*") if path.suffix in (".nbi", ".so")]
+
+
+def test_the_import_says_how_to_get_dolfinx():
+    code = "import sys; sys.modules['dolfinx'] = None; import rmfem_dolfinx"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=60
+    )
+    assert "rmfem-dolfinx[binary]" in result.stderr.splitlines()[-1]
+
+
+def test_h5py_works_although_dolfinx_was_imported_first(folder):
+    code = "import mpi4py.MPI, dolfinx, rmfem_dolfinx, h5py; h5py.File('a.h5', 'w')['a'] = [1.0]"
+    subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, timeout=60)
+    assert (folder / "a.h5").stat().st_size > 0
+
+
+def test_four_ranks_start_on_empty_caches_and_only_one_speaks(folder):
+    code = """
+        from helpers import SELF, box, two_modes
+
+        mesh = box(1, 3, SELF)
+        assert rm.RandomMesh(mesh).radii.any()
+        rm.sample_posterior(two_modes(noise=1e-6), rm.RandomMesh(mesh), chains=4, draws=5000)
+    """
+    result = run(
+        code, folder, 4, NUMBA_CACHE_DIR=str(folder / "numba"), XDG_CACHE_HOME=str(folder / "forms")
+    )
+    assert list((folder / "numba").rglob("*.nbi"))
+    assert list((folder / "forms").rglob("*.so"))
+    assert result.stdout == ""
+    assert result.stderr.count("The misfit") == 1
+    assert "sampling" not in result.stderr  # No bar in a batch log.
+
+
+def test_a_rank_that_leaves_a_collective_solve_ends_the_job_with_its_message(folder):
+    code = """
+        from helpers import box
+
+        rm._parallel.PATIENCE = 1
+
+        def problem(mesh):
+            if mesh.comm.rank == 1:
+                raise KeyError("no such material")
+            return rm.Diffusion().solve(mesh)
+
+        rm.adapt(problem, box(2), tol=0.1)
+    """
+    result = finish(launch(code, folder, 2), timeout=60)
+    assert result.returncode != 0
+    assert "KeyError: 'no such material'" in result.stderr
+
+
+def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
+    code = """
+        import warnings
+        import numpy as np, psutil
+        from helpers import SELF, WORLD, box, corners, linear_model, p1, two_modes
+        from petsc4py import PETSc
+
+        warnings.simplefilter("ignore")
+
+        def spare_communicators():
+            made = []
+            try:
+                while True:
+                    made.append(SELF.Dup())
+            except Exception:
+                for comm in made:
+                    comm.Free()
+            return len(made)
+
+        def work(count):
+            problem, law = rm.Diffusion(source=1.0), rm.RandomMesh(box(1))
+            rm.solve_ensemble(problem, law, samples=count, points=[0.3])
+            rm.solve_ensemble(lambda mesh: p1(mesh, lambda x: x[0]), law, samples=count)
+            options = {"draws": 2, "warmup": 0, "correct_bias": False}
+            rm.sample_posterior(two_modes(), law, chains=count, **options)
+            rm.sample_posterior(two_modes(model=linear_model), law, chains=count // 5, **options)
+            steps = count // 25
+            run = rm.adapt(problem, box(1), tol=1e-9, max_steps=steps, estimator=one_cell)
+            assert len(run.history) == steps
+
+        def one_cell(uh):
+            estimate = rm.estimate_error(uh)
+            x = corners(uh.function_space.mesh, ghosts=True)[:, :, 0]
+            score = np.ptp(x, axis=1) * (1 + x.mean(axis=1) / 10)
+            estimate.indicators.x.array[:] = score == max(WORLD.allgather(score.max(initial=0)))
+            return estimate
+
+        def state():
+            memory = psutil.Process().memory_info().rss
+            return spare_communicators(), memory, PETSc.Options().getAll()
+
+        work(600)
+        before = state()
+        work(2500)
+        after = state()
+        assert after[0] >= before[0], (before, after)
+        assert after[1] < before[1] + 30e6, (before, after)
+        assert after[2] == before[2] == {}
+    """
+    run(code, folder, 2)
