@@ -53,7 +53,8 @@ def trial(inversion: Inversion, domain: rm.Domain, size: float, seed: int) -> np
             problem,
             rm.RandomMesh(domain, seed=seed) if random else domain,
             chains=24 if random else 1,
-            draws=500 if random else 4000,
+            draws=300 if random else 3000,
+            warmup=100,
             sampler="pcn",
             correct_bias=method.endswith("corrected"),
             seed=seed,
@@ -77,7 +78,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", choices=list(cases), help="by default, all")
-    parser.add_argument("--truths", type=int, default=48)
+    parser.add_argument("--truths", type=int, default=40)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "The misfit")  # Coarse meshes are the point here.
     if comm.rank == 0:

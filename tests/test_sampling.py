@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import SELF, WORLD, box, linear_model, tagged, two_modes, warns_once
+from scipy.optimize import least_squares
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.inversion import square
@@ -187,35 +188,43 @@ def test_part_of_the_world_can_work_alone():
 
 
 @pytest.mark.serial
-def test_bias_correction_brings_the_truth_inside():
-    case, errors = square(160), {}
-    for correct_bias in (False, None):
-        posterior = rm.sample_posterior(
-            case.problem(),
-            rm.RandomMesh(box(2, 10)),
-            chains=24,
-            draws=300,
-            sampler="pcn",
-            correct_bias=correct_bias,
-        )
-        errors[correct_bias] = np.abs(posterior.mean - case.xi)
-    assert (errors[None] < 2 * posterior.std).all()
-    assert np.linalg.norm(errors[None]) < np.linalg.norm(errors[False]) / 3
+def test_bias_correction_brings_truths_from_the_prior_inside():
+    case, mesh, plain, corrected = square(160), box(2, 10), [], []
+    for seed in range(6):
+        truth = np.random.default_rng([seed, 1]).standard_normal(6)
+        run = partial(rm.sample_posterior, case.problem(truth, seed), draws=200, sampler="laplace")
+        plain.append(run(mesh, chains=1).mean - truth)
+        posterior = run(rm.RandomMesh(mesh, seed=seed), chains=24)
+        corrected.append(posterior.mean - truth)
+        assert (np.abs(corrected[-1]) < 2 * posterior.std).all()
+    assert np.linalg.norm(corrected) < np.linalg.norm(plain) / 3
 
 
 def test_the_bias_is_richardsons_formula():
     problem, law = two_modes(), rm.RandomMesh(box(1, 8))
     posterior = rm.sample_posterior(problem, law, chains=3, draws=20, sampler="laplace")
-    centre = posterior._statistics["mode"].mean(axis=0)
-    coarse, fine = (problem.forward(box(1, n))(centre) for n in (8, 16))
-    shaken = np.mean([problem.forward(law.sample(k))(centre) for k in range(3)], axis=0)
-    # The bias is taken at the modes of the sweep before the last, so it is settled, not exact.
-    unsettled = posterior.bias - ((4 * fine - coarse) / 3 - shaken)
-    assert (
-        np.abs(unsettled).max()
-        < problem.observations.noise_std[0] / 100
-        < np.abs(posterior.bias).min() / 100
+    coarse, fine, data = (
+        problem.forward(box(1, 8)),
+        problem.forward(box(1, 16)),
+        problem.observations,
     )
+
+    def extrapolated(xi):
+        return (4 * fine(xi) - coarse(xi)) / 3
+
+    centre = least_squares(
+        lambda xi: [*(extrapolated(xi) - data.values) / data.noise_std, *xi], [0, 0]
+    ).x
+    shaken = np.mean([problem.forward(law.sample(k))(centre) for k in range(3)], axis=0)
+    np.testing.assert_allclose(posterior.bias, extrapolated(centre) - shaken, rtol=1e-4)
+
+
+@pytest.mark.serial
+def test_bias_correction_survives_a_contrast_that_the_mesh_cannot_resolve():
+    truth = 10 * np.random.default_rng([2, 1]).standard_normal(6)
+    law = rm.RandomMesh(box(2, 10), seed=2)
+    posterior = rm.sample_posterior(square(80).problem(truth), law, chains=12, draws=100)
+    assert (np.abs(posterior.mean - truth) < 2 * posterior.std).all()
 
 
 def failing_above(limit, failure):

@@ -1,18 +1,17 @@
-"""Before any sampling: each mesh's mode, and the shift that removes the meshes' common bias."""
+"""Before any sampling: the shift that removes the meshes' common bias, and each mesh's mode."""
 
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._parallel import together
+from .._parallel import together, warn
 from .._types import Floats
 from ..mesh.refinement import refine
+from .forward import ForwardMap
 from .modes import Start, find_mode
 from .problem import InverseProblem, Maps
 from .teams import Teams
-
-_SWEEPS = 3
 
 
 class Prepared(NamedTuple):
@@ -26,47 +25,64 @@ class Prepared(NamedTuple):
     residuals: Floats  # (sensors,) prediction at the mode less data, averaged over the meshes
 
 
+class _Extrapolated(ForwardMap):
+    """Richardson's guess at the exact predictions, (4 G_{h/2} − G_h) / 3."""
+
+    def __init__(self, fine: ForwardMap, coarse: ForwardMap) -> None:
+        super().__init__(fine._modes)
+        self._fine, self._coarse = fine, coarse
+
+    def _predict(self, xi: Floats) -> Floats:
+        return (4 * self._fine._predict(xi) - self._coarse._predict(xi)) / 3
+
+    def _differentiate(self, xi: Floats) -> Floats:
+        return (4 * self._fine._differentiate(xi) - self._coarse._differentiate(xi)) / 3
+
+
 def prepare(
     problem: InverseProblem, maps: Maps, teams: Teams, chains: int, correct_bias: bool, bar: Any
 ) -> Prepared:
-    """Find the modes, and alternate them with the bias if asked to. Collective.
+    """Find the bias if asked to, and then the modes. Collective.
 
-    The bias is (4 G_{h/2} − G_h)/3 − mean_k G̃_k at the mean of the modes: Richardson's guess
-    at the exact predictions, less what the random meshes give on average.
+    The bias is the extrapolated prediction less the meshes' mean one, at the extrapolated
+    model's own mode. Taking it at the mean of the meshes' modes instead, and iterating, runs
+    away when the mesh is very coarse for the conductivity.
     """
     data, comm = problem.observations, teams.comm
     meshes = chains if maps.random else 1
+    centre, bias = np.zeros(problem.prior.modes), np.zeros(len(data))
     # Sums of multiples of this quantum are exact, so they do not depend on the number of ranks.
     quantum = 2.0 ** np.floor(np.log2(data.noise_std) - 24)
 
     def offset(predictions: Floats) -> Floats:
         return np.rint((predictions - data.values) / quantum) * quantum
 
-    def search(bias: Floats, guesses: Floats) -> Prepared:
-        starts: dict[int, Start] = {}
-        total = np.zeros(len(data))
+    bar.reset(meshes)
+    if correct_bias:
+        best, total = None, np.zeros(len(data))
+        with together(comm):
+            if teams.index == 0:
+                with closing(Maps(problem, refine(maps.domain), maps.bare)) as fine:
+                    best = find_mode(
+                        _Extrapolated(fine.on(None), maps.on(None)), data, bias, centre
+                    )
+        start, target = comm.bcast(best)
+        if not start.found:
+            warn(comm, "The mode search failed on the refined mesh, so the bias may be inaccurate.")
+        centre = start.mode
         with together(comm):
             for k in teams.mine(meshes):
-                starts[k], predictions = find_mode(maps.on(k), data, bias, guesses[k])
-                total += offset(predictions)
-                bar.update(min(teams.count, meshes - k))
-        columns = [np.array(column) for column in zip(*teams.collect(starts))]
-        return Prepared(*columns, bias, teams.total(total) / meshes + bias)  # type: ignore[call-arg]
+                total += offset(maps.on(k)(centre))
+        bias = offset(target) - teams.total(total) / meshes
 
-    bar.reset(meshes * (1 + _SWEEPS * correct_bias))
-    result = search(np.zeros(len(data)), np.zeros((meshes, problem.prior.modes)))
-    with ExitStack() as stack:
-        fine = None
-        for _ in range(_SWEEPS * correct_bias):
-            centre, total = result.modes.mean(axis=0), np.zeros(len(data))
-            with together(comm):
-                if teams.index == (meshes % teams.count):  # The team with the least to do.
-                    if fine is None:
-                        refined = Maps(problem, refine(maps.domain), maps.bare)
-                        fine = stack.enter_context(closing(refined)).on(None)
-                    total += meshes * offset((4 * fine(centre) - maps.on(None)(centre)) / 3)
-                for k in teams.mine(meshes):
-                    total -= offset(maps.on(k)(centre))
-            result = search(teams.total(total) / meshes, result.modes)
-    every = np.arange(chains) % meshes
-    return Prepared(*(column[every] for column in result[:4]), *result[4:])  # type: ignore[call-arg]
+    starts: dict[int, Start] = {}
+    total = np.zeros(len(data))
+    with together(comm):
+        for k in teams.mine(meshes):
+            starts[k], predictions = find_mode(maps.on(k), data, bias, centre)
+            total += offset(predictions)
+            bar.update(min(teams.count, meshes - k))
+    modes, factors, found, misfits = (
+        np.array(column)[np.arange(chains) % meshes] for column in zip(*teams.collect(starts))
+    )
+    return Prepared(modes, factors, found, misfits, bias, teams.total(total) / meshes + bias)

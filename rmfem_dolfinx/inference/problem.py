@@ -22,7 +22,7 @@ from .forward_diffusion import MAX_BAND, BandedMap, Layout, PetscMap
 from .observations import Observations
 from .priors import KLPrior
 
-#: Forward maps are kept between sweeps up to this many, since a user's model holds
+#: Forward maps are kept from one phase to the next up to this many, since a user's model holds
 #: communicators, and up to this many cells in all.
 _KEPT_MAPS, _KEPT_CELLS = 52, 400_000
 
