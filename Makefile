@@ -2,9 +2,8 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
-# All ranks are on this machine, so MPICH need not probe network cards, and may share cores.
+# All ranks are on this machine, so MPICH need not probe network cards.
 export UCX_TLS ?= self,sm,tcp
-export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 
 BIN := .venv/bin
 # mpirun hides the terminal from its ranks, so they are told whether a person is watching.

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401 - it must be loaded before DOLFINx
+
 import numpy as np
 import ufl
 from dolfinx import fem, geometry

@@ -71,10 +71,12 @@ def scaling(n: str, measure: str, *names: str) -> dict[str, float]:
     return {name: take(lambda name=name: CALLS[name](uh)) for name in names}
 
 
-def chains() -> float:
-    problem, mesh = square(80).problem(), rm.RandomMesh(unit_box(20, 20)(comm))
-    rm.sample_posterior(problem, mesh, chains=2, draws=100)
-    return seconds(lambda: rm.sample_posterior(problem, mesh, chains=24, draws=10_000), 2)
+def chains(apart: str = "") -> float:
+    """Time 24 chains; or if ``apart``, each rank's share of them with no messages at all."""
+    group, count = (MPI.COMM_SELF, 24 // comm.size) if apart else (comm, 24)
+    problem, mesh = square(80).problem(), rm.RandomMesh(unit_box(20, 20)(group))
+    rm.sample_posterior(problem, mesh, chains=2, draws=100, comm=group)
+    return seconds(lambda: rm.sample_posterior(problem, mesh, chains=count, draws=5000, comm=group))
 
 
 def sampler_memory() -> list[int]:

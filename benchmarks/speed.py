@@ -156,7 +156,10 @@ def estimators() -> None:
 
 def ranks() -> None:
     one, two = (job(n, "chains") for n in (1, 2))
-    row("24 chains on 2 ranks, 20×20", f"{one:.2f} s on one, {two:.2f} s", one / two, 1.8)
+    figures = (
+        f"{one:.2f} s on one, {two:.2f} s; {job(2, 'chains', 'apart'):.2f} s as two separate jobs"
+    )
+    row("24 chains on 2 ranks, 20×20", figures, one / two, 1.8)
     one, two = (job(n, "scaling", 400, "time", "estimate_error")["estimate_error"] for n in (1, 2))
     row(
         "`estimate_error` on 2 ranks, 320,000 triangles",

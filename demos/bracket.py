@@ -29,9 +29,9 @@ def bracket() -> rm.Domain:
     )
 
 
-def displacement(domain: rm.Domain) -> fem.Function:
+def displacement(domain: rm.Domain, degree: int = 1) -> fem.Function:
     """Solve on any mesh. This is ordinary DOLFINx; the tags come along with each refinement."""
-    space = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    space = fem.functionspace(domain.mesh, ("Lagrange", degree, (2,)))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     mu = YOUNG / (2 * (1 + POISSON))
     stress = (
@@ -54,21 +54,25 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     demo = Demo(__file__, __doc__, argv)
     sags = []
 
-    def note_sag(run: rm.AdaptResult) -> None:
-        sags.append(-min(comm.allgather(run.solution.x.array[1::2].min(initial=0))))
+    def sag(uh: fem.Function) -> float:
+        return -min(comm.allgather(uh.x.array[1::2].min(initial=0)))
 
-    run = rm.adapt(displacement, bracket(), tol=demo.size(0.08, 0.03), callback=note_sag)
+    # In bending, most of the gradient is rigid rotation, so the tolerance has to be tight.
+    tol = demo.size(0.012, 0.006)
+    run = rm.adapt(displacement, bracket(), tol=tol, callback=lambda r: sags.append(sag(r.solution)))
+    reference = sag(displacement(run.domain, degree=2))
     demo.say(run.history)
     demo.say(
         f"The tip sags by {sags[-1] * 1e3:.4f} mm; the first mesh said {sags[0] * 1e3:.4f} mm."
     )
+    demo.say(f"Quadratic elements on the last mesh say {reference * 1e3:.4f} mm.")
     rm.plot.export(demo.out / "bracket.pvd", run.solution, run.estimate.indicators)
     if demo.renders():
         plotter = demo.panels(1, 2, 700)
         rm.plot.solution(run.solution, plotter=select(plotter, 0, 0), show_edges=False)
         rm.plot.indicators(run.estimate, plotter=select(plotter, 0, 1))
         demo.save("bracket", plotter)
-    return demo.finish({"converged": run.converged, "sag": sags})
+    return demo.finish({"converged": run.converged, "sag": sags, "reference": reference})
 
 
 if __name__ == "__main__":

@@ -156,7 +156,7 @@ def launch(code, folder, ranks=1, **environment):
 def finish(process, timeout=200):
     try:
         out, err = process.communicate(timeout=timeout)
-    except subprocess.TimeoutExpired:
+    except BaseException:
         process.terminate()
         raise
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)

@@ -133,7 +133,7 @@ def test_the_bracket_softens_as_it_is_refined(folder):
     numbers = demo("bracket", folder)
     assert numbers["converged"]
     assert (np.diff(numbers["sag"]) > 0).all()
-    assert numbers["sag"][-1] == pytest.approx(numbers["sag"][-2], rel=0.01)
+    assert numbers["sag"][-1] == pytest.approx(numbers["reference"], rel=0.01)
 
 
 @serial

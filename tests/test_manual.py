@@ -51,7 +51,8 @@ def test_a_notebook_runs_and_shows_an_interactive_view(name, folder, monkeypatch
     shutil.copytree(ROOT / "demos/data", folder / "data")
     notebook = nbformat.read(ROOT / f"demos/{name}.ipynb", 4)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": folder}}).execute()
-    assert "<iframe" in nbformat.writes(notebook)
+    widgets = notebook.metadata.widgets["application/vnd.jupyter.widget-state+json"].state.values()
+    assert any(widget.state.get("scene") for widget in widgets)
 
 
 def test_the_wheel_runs_the_readme_on_two_ranks_outside_the_checkout(folder):

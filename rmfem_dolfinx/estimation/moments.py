@@ -9,6 +9,7 @@ itself, and for calibration the quadratics x_k x_l, taken about the vertex.
 import math
 
 import numpy as np
+from numpy import uint64 as u64
 
 from .._jit import inline, kernel
 from .._types import Floats, Ints
@@ -209,7 +210,7 @@ def cell_form(
     _, m1, m2, a, b, c, _ = columns(d, count)
     own, means = work[0], work[1]
     for f in range(count):
-        for h in range(f + 1):
+        for h in range(count):
             form[f, h] = 0.0
     for j in range(d + 1):
         row, weight = sums[vertices[j]], gram[j, j] * radii[j] ** 2
@@ -228,19 +229,27 @@ def cell_form(
                     (part, t1, t2) if k == 0 else (t0, part, t2) if k == 1 else (t0, t1, part)
                 )
             turned = (t0, t1, t2)
-            for h in range(f + 1):
-                square = row[c + pair(f, h)]
-                for k in range(d):
-                    square += own[h, k] * turned[k] - own[f, k] * row[b + h * d + k]
-                form[f, h] += weight * square
+            mine = _vector(d, own, f)
+            for h in range(count):  # A fixed length lets the compiler unroll the loop.
+                if h <= f:
+                    square = row[u64(c + f * (f + 1) // 2 + h)]
+                    for k in range(d):
+                        square += own[h, k] * turned[k] - mine[k] * row[b + h * d + k]
+                    form[f, h] += weight * square
     for f in range(count):
         for j in range(d + 1):
             others = 0.0
             for i in range(d + 1):
                 if i != j:
                     others += gram[i, j] * means[f, i]
-            for h in range(f + 1):
-                form[f, h] += others * means[h, j]
+            own[f, j] = others
+    for f in range(count):
+        for h in range(count):
+            if h <= f:
+                total = form[f, h]
+                for j in range(d + 1):
+                    total += own[f, j] * means[h, j]
+                form[f, h] = total
 
 
 @inline

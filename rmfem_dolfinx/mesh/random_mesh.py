@@ -121,7 +121,7 @@ class RandomMesh:
         least = np.full(len(patches.x), np.inf)
         widths = cell_sizes(patches.x, patches.cells)[1]
         for corner in patches.cells.T:
-            np.minimum.at(least, corner, widths)
+            np.minimum.at(least, corner.astype(np.intp), widths)
         least = least[: patches.local]
         # Adding a move rounds the coordinates, which must not take it past half the width.
         room = least / 2 - domain._eps * np.linalg.norm(domain._x, axis=1)

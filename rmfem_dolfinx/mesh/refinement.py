@@ -64,6 +64,7 @@ def split(domain: Domain, cells: ArrayLike | None = None) -> tuple[Domain, Ints]
         labels[: len(parents)] = domain._labels[parents]
         cell_tags = _tags(fine, dim, labels, domain.cell_tags.name)
     if domain.facet_tags is not None:
+        fine.topology.create_connectivity(dim - 1, dim)  # Whoever uses the tags needs it.
         labels = _facet_labels(domain, child, parents)
         facet_tags = _tags(fine, dim - 1, labels, domain.facet_tags.name)
     result = Domain(
