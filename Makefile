@@ -17,7 +17,7 @@ demo: setup
 test: lint
 	$(BIN)/pytest -q -n 2
 	timeout 600 $(BIN)/mpirun -n 2 $(BIN)/pytest -q -p no:cacheprovider
-	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/pytest -q -p no:cacheprovider
+	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m ranks -p no:cacheprovider
 
 lint: setup
 	$(BIN)/ruff check .

@@ -59,7 +59,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
 
     # In bending, most of the gradient is rigid rotation, so the tolerance has to be tight.
     tol = demo.size(0.012, 0.006)
-    run = rm.adapt(displacement, bracket(), tol=tol, callback=lambda r: sags.append(sag(r.solution)))
+    run = rm.adapt(
+        displacement, bracket(), tol=tol, callback=lambda r: sags.append(sag(r.solution))
+    )
     reference = sag(displacement(run.domain, degree=2))
     demo.say(run.history)
     demo.say(

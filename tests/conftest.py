@@ -1,4 +1,4 @@
-"""Every test runs on one, two and three ranks, unless it is marked ``serial``."""
+"""Every test runs on any number of ranks, unless it is marked ``serial``."""
 
 import os
 import sys

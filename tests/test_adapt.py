@@ -27,6 +27,7 @@ L_SHAPE = ESTIMATION["L-shape"]
 
 
 @DIMS
+@pytest.mark.ranks
 def test_refinement_keeps_tagged_sizes_and_balances_the_ranks(dim):
     domain = tagged(box(dim, 4 if dim < 3 else 2))
     for step in range(5 if dim < 3 else 3):
@@ -41,6 +42,7 @@ def test_refinement_keeps_tagged_sizes_and_balances_the_ranks(dim):
 
 
 @pytest.mark.parametrize("marking", ["doerfler", "maximum", "equidistribution"])
+@pytest.mark.ranks
 def test_marking_uses_one_threshold_for_all_ranks(marking):
     mesh = distorted(2)
     estimate = rm.estimate_error(p1(mesh, wavy))
@@ -58,6 +60,7 @@ def test_marking_uses_one_threshold_for_all_ranks(marking):
     assert sorted(np.concatenate(WORLD.allgather(marked))) == sorted(expected)
 
 
+@pytest.mark.ranks
 def test_a_sampled_run_and_its_random_meshes_are_the_same_on_any_ranks():
     adapt = partial(
         rm.adapt, L_SHAPE.problem, tol=0.07, estimator=partial(rm.eta2, samples=5), confirm=False

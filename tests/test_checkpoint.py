@@ -29,6 +29,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("sampler", ["ram", "pcn", "laplace"])
+@pytest.mark.ranks
 def test_a_finished_run_extends_on_other_ranks_to_the_unbroken_one(folder, sampler):
     options = {"problem": square(16).problem(), "sampler": sampler, "thin": 3, "warmup": 50}
     law = rm.RandomMesh(box(2, 20, SELF))  # Large enough to be solved by CG.

@@ -28,6 +28,7 @@ def test_random_mesh_solutions_converge_at_first_order(dim):
 
 
 @DIMS
+@pytest.mark.ranks
 def test_two_materials_conduct_in_series(dim):
     problem = rm.Diffusion({"steel": 4.0, 2: 0.5}, dirichlet={"left": 10.0}, neumann={"right": 2.0})
     assert_solves(
@@ -100,6 +101,7 @@ def test_a_numpy_function_is_told_from_a_ufl_one():
         rm.Diffusion(source=lambda x: np.sin(x[0])).solve(box(2))
 
 
+@pytest.mark.ranks
 def test_each_separate_piece_needs_a_dirichlet_boundary():
     mesh = from_arrays(np.array([[0, 0.25, 0.5, 0.6, 0.8, 1]]).T, [[0, 1], [1, 2], [3, 4], [4, 5]])
     assert_solves(
@@ -110,6 +112,7 @@ def test_each_separate_piece_needs_a_dirichlet_boundary():
 
 
 @DIMS
+@pytest.mark.ranks
 def test_ensemble_matches_solves_on_each_realisation(dim):
     problem = rm.Diffusion(source=1.0, dirichlet=lambda x: x[0] ** 2)
     whole = distorted(dim, comm=SELF)
@@ -152,6 +155,7 @@ def test_ensemble_takes_a_vector_solution_of_higher_degree():
 
 
 @pytest.mark.parametrize("ghosts", [dmesh.GhostMode.none, dmesh.GhostMode.shared_facet])
+@pytest.mark.ranks
 def test_a_single_cell_leaves_ranks_empty_and_still_adapts(ghosts):
     mesh = from_arrays([[0, 0], [1, 0], [0.5, 0.75**0.5]], [[0, 1, 2]], WORLD, ghosts)
     for estimator in (rm.estimate_error, rm.eta1, rm.eta2, rm.zz_estimate, rm.residual_estimate):

@@ -119,6 +119,7 @@ def test_relative_estimates_ignore_units_place_and_ranks(dim, scale, offset):
         assert estimator(uh).relative == pytest.approx(estimator(plain).relative, rel=1e-6)
 
 
+@pytest.mark.ranks
 def test_indicators_with_materials_agree_on_any_ranks():
     example, estimates = ESTIMATION["Kellogg"], []
     for comm in (WORLD, SELF):

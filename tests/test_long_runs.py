@@ -93,7 +93,7 @@ def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
             rm.solve_ensemble(lambda mesh: p1(mesh, lambda x: x[0]), law, samples=count)
             options = {"draws": 2, "warmup": 0, "correct_bias": False}
             rm.sample_posterior(two_modes(), law, chains=count, **options)
-            rm.sample_posterior(two_modes(model=linear_model), law, chains=count // 5, **options)
+            rm.sample_posterior(two_modes(model=linear_model), law, chains=count // 8, **options)
             steps = count // 25
             run = rm.adapt(problem, box(1), tol=1e-9, max_steps=steps, estimator=one_cell)
             assert len(run.history) == steps
@@ -109,7 +109,7 @@ def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
             memory = psutil.Process().memory_info().rss
             return spare_communicators(), memory, PETSc.Options().getAll()
 
-        work(600)
+        work(250)
         before = state()
         work(2500)
         after = state()

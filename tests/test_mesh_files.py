@@ -80,6 +80,7 @@ def test_gmsh_files_need_no_physical_groups(folder, version, binary):
     assert integral(domain.mesh, 1 * ufl.dx(domain.mesh)) == pytest.approx(1)
 
 
+@pytest.mark.ranks
 def test_a_file_gives_the_same_realisation_on_any_ranks():
     domains = [rm.read_mesh(ROOT / "demos/data/plate.msh", comm) for comm in (WORLD, SELF)]
     moves = [

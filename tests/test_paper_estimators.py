@@ -143,6 +143,7 @@ def test_the_limits_on_a_uniform_line_are_the_known_multiples(eta, factor):
 @DIMS
 @BOTH
 @pytest.mark.parametrize("samples", [None, 3])
+@pytest.mark.ranks
 def test_indicators_agree_on_any_ranks(dim, eta, samples):
     estimates = [
         by_cell(eta(p1(distorted(dim, comm=comm), wavy), samples=samples)) for comm in (WORLD, SELF)

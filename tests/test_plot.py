@@ -62,6 +62,7 @@ def test_the_band_of_an_ensemble():
 
 
 @pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+@pytest.mark.ranks
 def test_exported_fields_open_in_vtk(folder, suffix):
     uh = p1(box(2), wavy)
     rm.plot.export(folder / "new" / f"a.{suffix}", uh, rm.estimate_error(uh).indicators)

@@ -55,6 +55,7 @@ def test_points_on_partition_borders_are_found_once_on_every_realisation(dim, sc
 
 @DIMS
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e6])
+@pytest.mark.ranks
 def test_a_point_just_outside_is_refused_with_its_row(dim, scale):
     mesh, points = box(dim), np.full((3, dim), 0.5 * scale)
     mesh.geometry.x[:] *= scale

@@ -123,6 +123,7 @@ def test_arviz_opens_the_file(posterior, folder):
     assert len(arviz.summary(tree)) == 2
 
 
+@pytest.mark.ranks
 def test_a_full_disk_reaches_every_rank_and_leaves_the_earlier_file(posterior, folder, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -55,6 +55,7 @@ def test_slepc_prior_matches_the_exact_one_on_a_box(dim, scale):
         lambda m: rm.KLPrior.matern(m, std=1, length=0.4, modes=2),
     ],
 )
+@pytest.mark.ranks
 def test_a_repeated_eigenvalue_gets_one_basis_on_any_ranks(make):
     meshes = [
         dmesh.create_unit_square(comm, 8, 8, diagonal=dmesh.DiagonalType.crossed)

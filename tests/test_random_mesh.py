@@ -77,6 +77,7 @@ def test_moves_are_uniform_in_the_ball_and_inward_ones_are_its_reflection(dim):
 
 @DIMS
 @pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.ranks
 def test_realisations_agree_on_any_ranks_and_leave_the_mesh_alone(dim, boundary):
     moves = []
     for comm in (WORLD, SELF):
@@ -103,6 +104,7 @@ def test_seeds_and_realisations_do_not_overlap():
 
 @DIMS
 @pytest.mark.parametrize("boundary", ["fixed", "slide"])
+@pytest.mark.ranks
 def test_materials_and_tagged_facets_keep_their_size(dim, boundary):
     domain = tagged(box(dim, 4))
     moved = rm.RandomMesh(domain, boundary=boundary).sample(1)
@@ -150,6 +152,7 @@ def test_pinned_vertices_stay(pinned):
 
 
 @DIMS
+@pytest.mark.ranks
 def test_interpolant_takes_the_values_at_the_moved_vertices(dim):
     mesh, whole = distorted(dim), distorted(dim, comm=SELF)
     shaken = rm.RandomMesh(mesh, boundary="inward").interpolant(

@@ -100,6 +100,7 @@ def test_laplace_matches_quadrature_where_the_posterior_is_narrow():
 
 @pytest.mark.parametrize("chains", [1, 5])
 @pytest.mark.parametrize("sampler", ["ram", "pcn", "laplace"])
+@pytest.mark.ranks
 def test_chains_are_the_same_on_any_ranks_from_a_distributed_or_whole_mesh(chains, sampler):
     problem, results = square(16).problem(), []
     for mesh_comm, comm in ((SELF, SELF), (WORLD, WORLD), (SELF, WORLD)):
@@ -155,6 +156,7 @@ def test_a_users_model_is_built_once_a_mesh_and_gives_the_same_chain(sampler):
 
 
 @pytest.mark.parametrize("model", [None, linear_model])
+@pytest.mark.ranks
 def test_a_chain_on_several_ranks_is_the_chain_on_one(model):
     run = partial(
         rm.sample_posterior,
@@ -171,6 +173,7 @@ def test_a_chain_on_several_ranks_is_the_chain_on_one(model):
         run(ranks_per_chain=WORLD.size + 1)
 
 
+@pytest.mark.ranks
 def test_part_of_the_world_can_work_alone():
     comm = WORLD.Split(WORLD.rank == 0)
     posterior = rm.sample_posterior(
@@ -267,6 +270,7 @@ def test_failed_proposals_are_rejected_and_counted(failure):
     assert (everywhere(posterior) @ problem.prior.basis(np.linspace(0, 1, 50)).T).max() < 0.61
 
 
+@pytest.mark.ranks
 def test_a_bug_in_the_model_on_one_rank_reaches_all():
     failure = with_error(RuntimeError, "a typo") if WORLD.rank == WORLD.size - 1 else lambda uh: uh
     with pytest.raises(RuntimeError, match="a typo"):
