@@ -16,7 +16,8 @@ import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import ESTIMATION, Example, checkerboard
 
 comm = MPI.COMM_WORLD
-MAX_CELLS, MAX_STEPS = 400_000, 150
+#: A run that has not met the tolerance ends here. The cells are by dimension.
+MAX_CELLS, MAX_STEPS = {1: 5_000, 2: 40_000, 3: 200_000}, 80
 
 
 def estimators(example: Example, domain: rm.Domain) -> dict[str, Callable[..., rm.ErrorEstimate]]:
@@ -44,7 +45,8 @@ def measure(example: Example, name: str) -> str:
         error = example.error(uh)
         ratio = estimate.total / (error if energy else example.error(uh, energy=False))
         rows.append((cells, error / ours.total * ours.relative, ratio))
-        if rows[-1][1] <= example.tol or cells > MAX_CELLS or len(rows) == MAX_STEPS:
+        spent = cells > MAX_CELLS[domain.mesh.topology.dim] or len(rows) == MAX_STEPS
+        if rows[-1][1] <= example.tol or spent:
             break
         domain = rm.refine(domain, rm.mark(estimate))
     counts, errors, ratios = np.array(rows).T

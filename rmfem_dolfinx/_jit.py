@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 
 # Sums keep their order by default: geometry far from the origin relies on taking differences
 # first. NaN and infinity always keep their meaning, because failed solves are detected by them.
@@ -63,3 +66,27 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     compiled.compile = compile_alone
     return compiled
+
+
+@intrinsic
+def _stack_memory(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(numba.float64), size=64)
+
+    return numba.types.CPointer(numba.float64)(), generate
+
+
+def scratch(shape: Any) -> Any:
+    """Return work space of at most 64 numbers, valid until the calling kernel returns.
+
+    Compiled, it lies on the stack, so the compiler can keep it in registers.
+    """
+    return np.empty(shape)
+
+
+@overload(scratch, inline="always")
+def _scratch_compiled(shape: Any) -> Any:
+    def on_stack(shape: Any) -> Any:
+        return numba.carray(_stack_memory(), shape)
+
+    return on_stack

@@ -109,6 +109,23 @@ def test_a_limit_returns_the_best_result_with_a_warning(limit):
     assert str(run.history).splitlines()[1].split()[:3] == ["0", "54", "40"]
 
 
+def test_intervals_stay_graded():
+    domain = rm.Domain(box(1))
+    for _ in range(8):
+        x = corners(domain.mesh)[:, :, 0]
+        domain = rm.refine(domain, np.flatnonzero((x.min(axis=1) < 0.33) & (x.max(axis=1) > 0.33)))
+    h = np.diff(np.unique(np.concatenate(WORLD.allgather(corners(domain.mesh)))))
+    assert h.min() == pytest.approx(1 / 12 / 2**8)
+    assert np.abs(np.diff(np.log2(h))).max() == pytest.approx(1)
+
+
+def test_a_jump_ends_at_the_precision_of_the_coordinates_with_a_result():
+    with warns_once("precision of the coordinates"):
+        run = rm.adapt(lambda mesh: p1(mesh, lambda x: 1.0 * (x[0] > 0.3)), box(1), tol=0.01)
+    assert not run.converged
+    assert len(run.history) > 30
+
+
 @pytest.mark.parametrize(("own", "width"), [(False, 0.002), (True, 0.008)])
 def test_a_source_that_the_first_mesh_misses_is_found(own, width):
     def source(x):

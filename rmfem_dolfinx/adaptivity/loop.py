@@ -11,7 +11,7 @@ from dolfinx import mesh as dmesh
 from petsc4py import PETSc
 
 from .._parallel import progress_bar, together, warn
-from .._types import one_of, positive, whole
+from .._types import Ints, one_of, positive, whole
 from ..diffusion import Diffusion, solve_any
 from ..estimation.calibrated import estimate_error
 from ..estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
@@ -19,6 +19,7 @@ from ..estimation.estimate import ErrorEstimate, Subject
 from ..estimation.paper import eta1, eta2
 from ..mesh.domain import Domain, as_domain
 from ..mesh.refinement import refine
+from ..mesh.simplex import cell_sizes
 from .coarsening import remesh_intervals
 from .confirmation import FINE_CELLS, Finding, second_opinion, source_oscillation
 from .marking import MARKINGS, fair_share, indicators_of, mark, mark_largest
@@ -195,6 +196,9 @@ def adapt(
             if len(history) == max_steps:
                 limit = f"max_steps={max_steps}"
                 break
+            if _too_small_to_split(domain, marked):
+                limit = "the precision of the coordinates"
+                break
             if coarsen:
                 domain = remesh_intervals(domain, marked, eta, fair_share(estimate, tol))
             else:
@@ -207,6 +211,17 @@ def adapt(
         comm, f"adapt stopped at {limit} with a relative error of about {seen:.3g}; tol is {tol:g}."
     )
     return replace(best, history=history)
+
+
+def _too_small_to_split(domain: Domain, marked: Ints) -> bool:
+    corners = domain._cells[marked]
+    rounding = np.finfo(domain.mesh.geometry.x.dtype).eps * np.abs(domain._x[corners]).max(
+        axis=(1, 2)
+    )
+    return (
+        domain.mesh.comm.allreduce(int((cell_sizes(domain._x, corners)[1] < 64 * rounding).any()))
+        > 0
+    )
 
 
 def _cell_count(domain: Domain) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._jit import inline, kernel
+from .._jit import inline, kernel, scratch
 from .._types import Floats, Ints
 from ..mesh.patches import Patches
 from ..mesh.simplex import Dims
@@ -133,10 +133,10 @@ def _calibrate(
 ) -> Floats:
     """Return η²_K = B(u, u) · cᵀNc / cᵀDc, where c is the quadratic that best explains u."""
     d, count = len(dims), len(fields)
-    hats, y, g = np.empty((d + 1, d)), np.empty((d + 1, d)), np.empty((count, d))
-    gram, work, slopes = np.empty((d + 1, d + 1)), np.empty((2, count, d + 1)), np.empty((d + 2, d))
-    form, factor, kappa = np.empty((count, count)), np.empty((count, count)), np.empty((d, d))
-    c, scale, extent, radii = np.empty(count), np.empty(count), np.empty(d), np.ones(d + 1)
+    hats, y, g = scratch((d + 1, d)), scratch((d + 1, d)), scratch((count, d))
+    gram, work, slopes = scratch((d + 1, d + 1)), scratch((2, count, d + 1)), scratch((d + 2, d))
+    form, factor, kappa = scratch((count, count)), scratch((count, count)), scratch((d, d))
+    c, scale, extent, radii = scratch(count), scratch(count), scratch(d), scratch(d + 1)
     result = np.zeros(len(cells))
     for cell in range(len(cells)):
         for k in range(d):
@@ -145,7 +145,9 @@ def _calibrate(
         volume = load_cell(dims, fields, x, cells, cell, u, hats, y, g)
         fill_gram(dims, hats, kappa, gram)
         # The radius cancels from the estimate. The cell's width gives B the size and units of N.
-        radii[:] = math.sqrt(_trace(d, kappa) / _trace(d + 1, gram))
+        width = math.sqrt(_trace(d, kappa) / _trace(d + 1, gram))
+        for j in range(d + 1):
+            radii[j] = width
         cell_form(dims, fields, cells[cell], sums, radii, gram, y, g, work, form)
         for k in range(d):
             first = second = 0.0

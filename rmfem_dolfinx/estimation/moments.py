@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy import uint64 as u64
 
-from .._jit import inline, kernel
+from .._jit import inline, kernel, scratch
 from .._types import Floats, Ints
 from ..mesh.moves import Vector, blend, cross, dot, unit
 from ..mesh.simplex import Dims, hat_gradients, slope
@@ -133,9 +133,9 @@ def vertex_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats) -> 
     d, count = len(dims), len(fields)
     total, m1, m2, a, b, c, width = columns(d, count)
     sums = np.zeros((len(x), width))
-    hats, y, normals = np.empty((d + 1, d)), np.empty((d + 1, d)), np.empty((d + 1, d))
-    g, own, edges = np.empty((count, d)), np.empty((count, d)), np.empty((d + 1, d + 1, d))
-    w1, w2, turned = np.empty(d), np.empty((d, d)), np.empty(d)
+    hats, y, normals = scratch((d + 1, d)), scratch((d + 1, d)), scratch((d + 1, d))
+    g, own, edges = scratch((count, d)), scratch((count, d)), scratch((d + 1, d + 1, d))
+    w1, w2, turned = scratch(d), scratch((d, d)), scratch(d)
     for cell in range(len(cells)):
         load_cell(dims, fields, x, cells, cell, u, hats, y, g)
         for j in range(d + 1):
@@ -273,9 +273,9 @@ def mean_square_change(
 ) -> Floats:
     """Return |K| E|∇Ĩu − ∇u|² on the first cells, each with its moves times its ``scales``."""
     d, fields = len(dims), (0,)
-    hats, y, g = np.empty((d + 1, d)), np.empty((d + 1, d)), np.empty((1, d))
-    gram, work, form = np.empty((d + 1, d + 1)), np.empty((2, 1, d + 1)), np.empty((1, 1))
-    identity, corner_radii, result = np.zeros((d, d)), np.empty(d + 1), np.empty(len(scales))
+    hats, y, g = scratch((d + 1, d)), scratch((d + 1, d)), scratch((1, d))
+    gram, work, form = scratch((d + 1, d + 1)), scratch((2, 1, d + 1)), scratch((1, 1))
+    identity, corner_radii, result = np.zeros((d, d)), scratch(d + 1), np.empty(len(scales))
     for k in range(d):
         identity[k, k] = 1.0
     for cell in range(len(scales)):

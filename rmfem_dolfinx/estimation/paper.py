@@ -25,7 +25,7 @@ def eta1(
 ) -> ErrorEstimate:
     """Return the paper's first estimator, from ‖∇(uh − Ĩuh)‖ on each moved cell. Collective.
 
-    It is normalised by E|ᾱ|, and overshoots the H¹ seminorm of the error by a factor that
+    It is normalised by E|ᾱ|, and is off from the H¹ seminorm of the error by a factor that
     depends on the mesh. ``estimate_error`` does not.
 
     Args:

@@ -14,7 +14,7 @@ from .._types import Ints
 from .arrays import build, share
 from .domain import UNTAGGED, Domain, as_domain
 from .sharing import Sharing, global_order
-from .simplex import cell_gradients
+from .simplex import cell_gradients, cell_sizes
 
 #: Cells are dealt out afresh when a rank holds this many times the mean.
 _IMBALANCE = 1.2
@@ -26,6 +26,7 @@ def refine(mesh: Any, cells: ArrayLike | None = None, *, rebalance: bool = True)
     Args:
         mesh: The mesh, which is left as it is.
         cells: Local indices of the cells to split, such as ``mark`` returns. None splits all.
+            Neighbours are split too, as far as the mesh needs to stay conforming and graded.
         rebalance: Repartition if a rank would hold over 1.2 times the mean number of cells.
 
     Returns:
@@ -52,6 +53,7 @@ def split(domain: Domain, cells: ArrayLike | None = None) -> tuple[Domain, Ints]
                 marked.dtype.kind in "iu" and marked.min() >= 0 and marked.max() < count
             ):
                 raise ValueError(f"cells must be local cell indices, from 0 to {count - 1}.")
+        marked = _graded(domain, marked) if dim == 1 else marked
         edges = dmesh.compute_incident_entities(mesh.topology, marked.astype(np.int32), dim, 1)
     fine, parents, _ = dmesh.refine(mesh, edges, option=dmesh.RefinementOption.parent_cell)
     fine = _renumbered(fine)
@@ -72,6 +74,25 @@ def split(domain: Domain, cells: ArrayLike | None = None) -> tuple[Domain, Ints]
     )
     result._eps = domain._eps
     return result, parents
+
+
+def _graded(domain: Domain, marked: Ints) -> Ints:
+    """Also split intervals that would be over twice as long as a new neighbour.
+
+    Conformity does this in 2D and 3D. Without it, most estimators lose sight of a long cell
+    between short ones, and it is never refined.
+    """
+    cells, lengths = domain._cells, cell_sizes(domain._x, domain._cells)[0]
+    chosen, added = np.isin(np.arange(len(cells)), marked), 1
+    while added:
+        least = np.full(len(domain._x), np.inf)
+        np.minimum.at(least, cells[chosen], lengths[chosen, None] / 2)
+        more = ~chosen & (
+            lengths > 2.01 * domain._vertices.combine(least, np.minimum)[cells].min(axis=1)
+        )
+        chosen |= more
+        added = domain.mesh.comm.allreduce(int(more.sum()))
+    return np.union1d(marked, np.flatnonzero(chosen))
 
 
 def _renumbered(mesh: dmesh.Mesh) -> dmesh.Mesh:
