@@ -48,6 +48,8 @@ def test_the_api_reference_is_current():
 def test_a_notebook_runs_and_shows_an_interactive_view(name, folder, monkeypatch):
     for variable in ("MPLBACKEND", "PYVISTA_OFF_SCREEN"):
         monkeypatch.delenv(variable)
+    (folder / "empty").mkdir()  # Or PyVista would download a viewer that these views do not use.
+    monkeypatch.setenv("VTK_WASM_DIR_OVERRIDE", str(folder / "empty"))
     shutil.copytree(ROOT / "demos/data", folder / "data")
     notebook = nbformat.read(ROOT / f"demos/{name}.ipynb", 4)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": folder}}).execute()
