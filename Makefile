@@ -14,8 +14,10 @@ PROGRESS = $$([ -t 2 ] && echo --progress)
 demo: setup
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/plate.py $(PROGRESS) $(ARGS)
 
+# Waiting ranks spin, so the long parallel runs get the cores to themselves.
 test: lint
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --ignore tests/test_long_runs.py
+	$(BIN)/pytest -q tests/test_long_runs.py
 	timeout 600 $(BIN)/mpirun -n 2 $(BIN)/pytest -q -p no:cacheprovider
 	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m ranks -p no:cacheprovider
 
@@ -28,7 +30,7 @@ bench: setup
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 lab: setup
-	$(BIN)/jupyter lab --ip=127.0.0.1 --ServerApp.root_dir=demos $(ARGS)
+	$(BIN)/jupyter lab --ip=127.0.0.1 --ServerApp.root_dir=demos $$([ $$(id -u) = 0 ] && echo --allow-root) $(ARGS)
 
 api: setup
 	$(BIN)/python scripts/api_reference.py > docs/api.md
