@@ -91,6 +91,9 @@ def convergence(
     rate = estimates[-1] * (unknowns / unknowns[-1]) ** (-1 / dim)
     ax.loglog(unknowns, rate, ":", color="grey", label="slope −1" + (f"/{dim}" if dim > 1 else ""))
     ax.set(xlabel="unknowns", ylabel="error")
+    ticker, narrow = library("matplotlib.ticker"), unknowns.max() < 100 * unknowns.min()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.legend()
     return ax.figure

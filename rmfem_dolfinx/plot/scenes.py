@@ -102,6 +102,7 @@ def _draw(
     defaults = {
         "scalar_bar_args": bar,
         "lighting": dim == 3,
+        "ambient": 0.4 if dim == 3 else 0.0,
         "edge_opacity": 0.35,
         "line_width": 4 if dim == 1 else 1,
     }
