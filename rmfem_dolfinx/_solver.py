@@ -1,9 +1,12 @@
 """PETSc solves of symmetric positive definite systems, which raise when they fail."""
 
+import gc
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +20,17 @@ _serial_numbers = itertools.count()
 
 class SolveError(RuntimeError):
     """A solve failed or overflowed. Raise it in your own model to have a proposal rejected."""
+
+
+def free_leftovers(comm: MPI.Comm, solves: int) -> None:
+    """Free what a user's model has dropped, after that many ``solves``. Collective.
+
+    A ``Function`` that was interpolated into sits in a reference cycle with its communicators.
+    Python counts objects, not communicators, so it could collect them too late.
+    """
+    if solves % 64 == 0:
+        gc.collect()
+    PETSc.garbage_cleanup(comm)
 
 
 def cholesky_options(ranks: int) -> dict[str, Any]:

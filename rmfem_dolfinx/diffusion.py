@@ -96,7 +96,7 @@ class System:
         self.kappa.means(degree)  # Refuses a κ that is not positive.
         if self._linear is None:
             self._linear = LinearSystem(self, self.kappa.ufl(), degree)
-        self._linear.update_data()
+        self._linear.update_data(self.load())
         self._linear.assemble()
         self._linear.solve()
         return self._linear.u
@@ -111,7 +111,8 @@ class LinearSystem:
     """The PETSc matrix, vectors and solver of a ``System``, for a given conductivity."""
 
     def __init__(self, system: System, kappa: Any, degree: int) -> None:
-        self._system, space = system, system.space
+        # Not the system itself: a cycle would hold the mesh's communicators until Python collects.
+        space, self._dofs, self._boundary = system.space, system.dofs, system.boundary
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         dx = ufl.dx(space.mesh, degree=degree)
         self.form = _compat.form(ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * dx)
@@ -129,11 +130,11 @@ class LinearSystem:
         """The solver for the matrix as last assembled."""
         return Solver(self.matrix, self.options)
 
-    def update_data(self) -> None:
-        """Evaluate the load and the Dirichlet values on the mesh as it now stands."""
-        self._load = self._system.load()
+    def update_data(self, load: Floats) -> None:
+        """Take the load, and evaluate the Dirichlet values on the mesh as it now stands."""
+        self._load = load
         self._load[self.b.getLocalSize() :] = 0
-        self._given.x.array[self._system.dofs] = self._system.boundary.values()
+        self._given.x.array[self._dofs] = self._boundary.values()
 
     def assemble(self) -> None:
         """Assemble the system for the solution less its Dirichlet values."""

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from ._parallel import progress_bar, together
-from ._solver import SolveError
+from ._solver import SolveError, free_leftovers
 from ._types import Floats, Ints, whole
 from .diffusion import Diffusion, System, solve_any
 from .mesh.domain import Domain
@@ -74,7 +73,8 @@ def solve_ensemble(
             moves = random_mesh.displacement(k)
             moved.mesh.geometry.x[:] = base._x + moves
             uh = system.solve() if system else solve_any(problem, moved, random_mesh._bare)
-            PETSc.garbage_cleanup(comm)
+            if not system:
+                free_leftovers(comm, k + 1)
             with together(comm):
                 if not np.isfinite(uh.x.array).all():
                     raise SolveError(f"The solution on realisation {k} holds NaN or infinity.")

@@ -70,12 +70,13 @@ def test_a_rank_that_leaves_a_collective_solve_ends_the_job_with_its_message(fol
 
 def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
     code = """
-        import warnings
+        import gc, warnings
         import numpy as np, psutil
         from helpers import SELF, WORLD, box, corners, linear_model, p1, two_modes
         from petsc4py import PETSc
 
         warnings.simplefilter("ignore")
+        gc.disable()  # The package must not depend on when Python collects.
 
         def spare_communicators():
             made = []
@@ -106,8 +107,10 @@ def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
             return estimate
 
         def state():
-            memory = psutil.Process().memory_info().rss
-            return spare_communicators(), memory, PETSc.Options().getAll()
+            gc.collect()
+            # DOLFINx's LinearProblem, in the user's model, leaves options of its own.
+            options = [key for key in PETSc.Options().getAll() if not key.startswith("baseline_")]
+            return spare_communicators(), psutil.Process().memory_info().rss, options
 
         work(250)
         before = state()
@@ -115,6 +118,6 @@ def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
         after = state()
         assert after[0] >= before[0], (before, after)
         assert after[1] < before[1] + 30e6, (before, after)
-        assert after[2] == before[2] == {}
+        assert after[2] == before[2] == []
     """
     run(code, folder, 2)

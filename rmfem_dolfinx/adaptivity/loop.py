@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from petsc4py import PETSc
 
 from .._parallel import progress_bar, together, warn
+from .._solver import free_leftovers
 from .._types import Ints, one_of, positive, whole
 from ..diffusion import Diffusion, solve_any
 from ..estimation.calibrated import estimate_error
@@ -203,7 +203,7 @@ def adapt(
                 domain = remesh_intervals(domain, marked, eta, fair_share(estimate, tol))
             else:
                 domain = refine(domain, marked)
-            PETSc.garbage_cleanup(comm)
+            free_leftovers(comm, len(history))
             if _cell_count(domain) > max_cells:
                 limit = f"max_cells={max_cells}"
                 break

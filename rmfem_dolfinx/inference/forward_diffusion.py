@@ -158,7 +158,7 @@ class PetscMap(ForwardMap):
         """Take up the mesh as it now stands."""
         self._anchor(None)
         self._terms, self._located = Terms.of(self._system, self._prior), located
-        self._linear.update_data()
+        self._linear.update_data(self._system.load())
         return self
 
     def _assemble(self, xi: Floats) -> Floats:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from dolfinx import mesh as dmesh
-from petsc4py import PETSc
 
 from .. import _compat
+from .._solver import free_leftovers
 from .._types import Floats
 from ..diffusion import Diffusion, System
 from ..mesh.arrays import gather
@@ -74,6 +74,7 @@ class Maps:
         self._points = as_points(data.points, domain._dim)
         self._home = locate_all(self.domain, self._points, "observation points", data._describe)
         self._kept: dict[int | None, ForwardMap] = {}
+        self._built = 0
         self._system = self._layout = self._petsc = None
         if isinstance(problem.model, Diffusion):
             self._system = System(problem.model, self._clone() if displacement else self.domain)
@@ -102,7 +103,8 @@ class Maps:
         if self._system and self._layout:
             made = BandedMap(self._system, self._layout, problem.prior, located)
         else:
-            PETSc.garbage_cleanup(moved.mesh.comm)
+            self._built += 1
+            free_leftovers(moved.mesh.comm, self._built)
             made = ModelMap(problem.model, problem.prior, moved, self.bare, self._points, located)  # type: ignore[arg-type]
         cells = moved.mesh.topology.index_map(moved._dim).size_global / moved.mesh.comm.size
         if len(self._kept) < min(_KEPT_MAPS, _KEPT_CELLS / cells):
