@@ -55,24 +55,24 @@ class Subject:
 
     def components(self, values: Floats | None = None) -> list[Floats]:
         """Return each column of the values as an array of its own."""
-        return [np.array(column) for column in (self.values if values is None else values).T]
+        columns = (self.values if values is None else values).T
+        return [np.ascontiguousarray(column) for column in columns]
 
     def energies(self, values: Floats | None = None) -> tuple[Floats, float]:
         """Return the squared norm on each owned cell, and the part that rounding could explain."""
         x, cells = self.domain._x, self.domain._cells
         parts = [energies(dims_of(cells), x, cells, u, self.kappa) for u in self.components(values)]
         noise = (64 * self.domain._eps) ** 2 * sum(part[1] for part in parts)
-        return np.sum([part[0] for part in parts], axis=0), noise
+        return sum((part[0] for part in parts[1:]), parts[0][0]), noise
 
     def estimate(self, squares: Floats) -> ErrorEstimate:
-        """Return the estimate with these η²_K on the owned cells. Collective."""
-        mesh, squares = self.domain.mesh, np.maximum(squares, 0)
+        """Return the estimate with these η²_K on the owned cells, overwriting them. Collective."""
+        mesh, squares = self.domain.mesh, np.maximum(squares, 0, out=squares)
         energy, noise = self.energies()
         total, norm, noise = np.sqrt(
             mesh.comm.allreduce(np.array([squares.sum(), energy.sum(), noise]))
         )
         # A constant function has neither norm nor error, only the rounding of its values.
         relative = total / norm if norm > noise else 0.0
-        return ErrorEstimate(
-            dg0_function(mesh, np.sqrt(squares), "eta"), float(total), float(relative)
-        )
+        indicators = dg0_function(mesh, np.sqrt(squares, out=squares), "eta")
+        return ErrorEstimate(indicators, float(total), float(relative))

@@ -127,12 +127,18 @@ def _cone(dims: Dims, edges: Floats, normals: Floats, j: int, w1: Floats, w2: Fl
     return angle
 
 
-@kernel
 def vertex_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats) -> Floats:
     """Return the table that ``columns`` describes, for moves of length one at most."""
+    # NumPy asks for huge pages, which Numba does not; a large table fills much faster on them.
+    sums = np.zeros((len(x), columns(len(dims), len(fields))[-1]))
+    _fill_sums(dims, fields, x, cells, u, sums)
+    return sums
+
+
+@kernel
+def _fill_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats, sums: Floats) -> None:
     d, count = len(dims), len(fields)
     total, m1, m2, a, b, c, width = columns(d, count)
-    sums = np.zeros((len(x), width))
     hats, y, normals = scratch((d + 1, d)), scratch((d + 1, d)), scratch((d + 1, d))
     g, own, edges = scratch((count, d)), scratch((count, d)), scratch((d + 1, d + 1, d))
     w1, w2, turned = scratch(d), scratch((d, d)), scratch(d)
@@ -147,7 +153,7 @@ def vertex_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats) -> 
                 for k in range(d):
                     edges[i, j, k], edges[j, i, k] = edge[k], -edge[k]
         for j in range(d + 1):
-            v = cells[cell, j]
+            v = u64(cells[cell, j])
             if sums[v, total] == 0:
                 for k in range(d):
                     sums[v, k] = g[0, k]
@@ -167,16 +173,16 @@ def vertex_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats) -> 
                     turned[k] = part
                     sums[v, b + f * d + k] += part
                 sums[v, a + f] += along
-                for h in range(f + 1):
-                    part = 0.0
-                    for k in range(d):
-                        part += turned[k] * own[h, k]
-                    sums[v, c + pair(f, h)] += part
+                for h in range(count):  # A fixed length lets the compiler unroll the loop.
+                    if h <= f:
+                        part = 0.0
+                        for k in range(d):
+                            part += turned[k] * own[h, k]
+                        sums[v, u64(c + f * (f + 1) // 2 + h)] += part
     for v in range(len(x)):
         for column in range(m1, width):
             linear = column < m2 or a <= column < b
             sums[v, column] *= d / (d + 1 if linear else d + 2) / sums[v, total]
-    return sums
 
 
 @inline
