@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +31,24 @@ CALLS: dict[str, Callable[[fem.Function], Any]] = {
 }
 
 
-def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    """Return the least time of several calls, each until the last rank is done."""
-    times = []
-    for _ in range(repeats):
-        comm.Barrier()
-        start = time.perf_counter()
-        work()
-        comm.Barrier()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(work: Callable[[], Any]) -> float:
+    """Return the time of one call, until the last rank is done."""
+    comm.Barrier()
+    start = time.perf_counter()
+    work()
+    done = comm.Ibarrier()
+    while not done.Test():
+        time.sleep(1e-4)  # An idle rank must not spin on a core.
+    return time.perf_counter() - start
+
+
+def paired(first: Callable[[], Any], second: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Time two calls in turn, and return the round whose ratio is the median.
+
+    A shared machine's speed drifts from second to second, and this cancels most of that.
+    """
+    times = [[seconds(first), seconds(second)] for _ in range(rounds)]
+    return sorted(times, key=lambda pair: pair[0] / pair[1])[rounds // 2]
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:
@@ -54,7 +63,7 @@ def peak_bytes(work: Callable[[], Any]) -> int:
     return status("VmHWM:") - before
 
 
-def wave(*cells: int) -> fem.Function:
+def wave(*cells: int, comm: MPI.Comm = comm) -> fem.Function:
     """Return a smooth P1 function on a unit box, whose facets exist as they do after a solve."""
     mesh = unit_box(*cells)(comm).mesh
     mesh.topology.create_connectivity(len(cells) - 1, len(cells))
@@ -63,20 +72,33 @@ def wave(*cells: int) -> fem.Function:
     return uh
 
 
-def scaling(n: str, measure: str, *names: str) -> dict[str, float]:
+def memory(n: str) -> dict[str, int]:
     small, uh = wave(8, 8), wave(int(n), int(n))
-    for name in names:
-        CALLS[name](small)
-    take = seconds if measure == "time" else peak_bytes
-    return {name: take(lambda name=name: CALLS[name](uh)) for name in names}
+    for call in CALLS.values():
+        call(small)
+    return {name: peak_bytes(partial(call, uh)) for name, call in CALLS.items()}
 
 
-def chains(apart: str = "") -> float:
-    """Time 24 chains; or if ``apart``, each rank's share of them with no messages at all."""
-    group, count = (MPI.COMM_SELF, 24 // comm.size) if apart else (comm, 24)
-    problem, mesh = square(80).problem(), rm.RandomMesh(unit_box(20, 20)(group))
-    rm.sample_posterior(problem, mesh, chains=2, draws=100, comm=group)
-    return seconds(lambda: rm.sample_posterior(problem, mesh, chains=count, draws=5000, comm=group))
+def two_ranks() -> dict[str, list[float]]:
+    """Time rank 0 alone against both ranks."""
+    problem, alone = square(80).problem(), MPI.COMM_SELF
+
+    def chains(group: MPI.Comm, count: int) -> Callable[[], Any]:
+        mesh = rm.RandomMesh(unit_box(20, 20)(group))
+        run = partial(rm.sample_posterior, problem, mesh, comm=group)
+        run(chains=2, draws=100)
+        return partial(run, chains=count, draws=5000)
+
+    def on_rank_0(work: Callable[[], Any]) -> Callable[[], Any]:
+        return lambda: comm.rank == 0 and work()
+
+    one = on_rank_0(chains(alone, 24))
+    whole, split = (partial(rm.estimate_error, wave(400, 400, comm=c)) for c in (alone, comm))
+    return {
+        "chains": paired(one, chains(comm, 24)),
+        "apart": paired(one, chains(alone, 12)),
+        "estimate": paired(on_rank_0(whole), split, 21),
+    }
 
 
 def sampler_memory() -> list[int]:
@@ -91,8 +113,7 @@ def sampler_memory() -> list[int]:
 
 
 if __name__ == "__main__":
-    result = {"scaling": scaling, "chains": chains, "sampler_memory": sampler_memory}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    jobs = {job.__name__: job for job in (memory, two_ranks, sampler_memory)}
+    result = jobs[sys.argv[1]](*sys.argv[2:])
     if comm.rank == 0:
         print(json.dumps(result))

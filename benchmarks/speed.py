@@ -14,7 +14,7 @@ import baselines
 import numpy as np
 import ufl
 from arviz_stats.base import array_stats
-from jobs import CALLS, comm, seconds, wave
+from jobs import CALLS, comm, paired, wave
 from threadpoolctl import threadpool_limits
 
 import rmfem_dolfinx as rm
@@ -76,8 +76,9 @@ def sampler_rows(
     chain = partial(
         baselines.ram, values=data.values, noise=inversion.noise_std, start=start, factor=factor
     )
-    theirs = seconds(lambda: chain(plain, steps=steps // 100)) / (steps // 100)
-    ours = seconds(lambda: run(draws=steps - 1000, warmup=1000), 2) / steps
+    few = partial(chain, plain, steps=steps // 100)
+    theirs, ours = paired(few, partial(run, draws=steps - 1000, warmup=1000), 3)
+    theirs, ours = theirs / (steps // 100), ours / steps
     size = "×".join(map(str, cells)) + " cells" * (len(cells) == 1)
     row(
         f"a RAM step, {size}",
@@ -87,10 +88,9 @@ def sampler_rows(
     )
 
     # The baseline's chain is the same with either forward map, so the faster one counts its ESS.
-    their_rate = least_ess(chain(tuned, steps=10_000)[1000:]) / 9000 / theirs
-    kept = []
-    time = seconds(lambda: kept.append(run(draws=steps, sampler="pcn").samples[0]), 2)
-    our_rate = least_ess(kept[0]) / time
+    per_step, kept = least_ess(chain(tuned, steps=10_000)[1000:]) / 9000, []
+    theirs, ours = paired(few, lambda: kept.append(run(draws=steps, sampler="pcn").samples[0]), 3)
+    their_rate, our_rate = per_step * (steps // 100) / theirs, least_ess(kept[0]) / ours
     row(
         f"effective samples a second, {size}",
         f"{their_rate:,.1f}, pCN {our_rate:,.0f}",
@@ -118,8 +118,8 @@ def source_on(mesh: Any) -> Any:
 
 def estimators() -> None:
     uh = wave(400, 400)
-    theirs = seconds(baselines.residual_estimator(uh, source_on(uh.function_space.mesh)), 5)
-    ours = seconds(lambda: rm.estimate_error(uh), 5)
+    residual = baselines.residual_estimator(uh, source_on(uh.function_space.mesh))
+    theirs, ours = paired(residual, lambda: rm.estimate_error(uh))
     row(
         "`estimate_error`, 320,000 triangles",
         f"residual {theirs:.3f} s, ours {ours:.3f} s",
@@ -130,10 +130,10 @@ def estimators() -> None:
 
     uh = wave(41, 41, 40)
     mesh = uh.function_space.mesh
-    theirs = seconds(
-        lambda: baselines.poisson(mesh, 1.0, source_on(mesh), baselines.MULTIGRID).solve()
+    theirs, ours = paired(
+        lambda: baselines.poisson(mesh, 1.0, source_on(mesh), baselines.MULTIGRID).solve(),
+        lambda: rm.estimate_error(uh),
     )
-    ours = seconds(lambda: rm.estimate_error(uh))
     row(
         "`estimate_error`, 403,440 tetrahedra",
         f"a solve {theirs:.2f} s, ours {ours:.2f} s",
@@ -145,7 +145,8 @@ def estimators() -> None:
     uh = wave(100, 100)
     law = rm.RandomMesh(uh.function_space.mesh, p=3, boundary="inward")
     change, moves = baselines.sampled_change(uh, law.sample(0)), law.displacement(0)
-    theirs, ours = seconds(lambda: change(moves)), seconds(lambda: rm.eta2(uh, samples=500)) / 500
+    theirs, ours = paired(lambda: change(moves), lambda: rm.eta2(uh, samples=500))
+    ours /= 500
     row(
         "sampled `eta2`, a sample, 20,000 triangles",
         f"{theirs * 1e3:.0f} ms, ours {ours * 1e3:.2f} ms",
@@ -155,12 +156,11 @@ def estimators() -> None:
 
 
 def ranks() -> None:
-    one, two = (job(n, "chains") for n in (1, 2))
-    figures = (
-        f"{one:.2f} s on one, {two:.2f} s; {job(2, 'chains', 'apart'):.2f} s as two separate jobs"
-    )
+    times = job(2, "two_ranks")
+    (one, two), apart = times["chains"], np.divide(*times["apart"])
+    figures = f"{one:.2f} s on one, {two:.2f} s; two separate jobs gain {apart:.2f}×"
     row("24 chains on 2 ranks, 20×20", figures, one / two, 1.8)
-    one, two = (job(n, "scaling", 400, "time", "estimate_error")["estimate_error"] for n in (1, 2))
+    one, two = times["estimate"]
     row(
         "`estimate_error` on 2 ranks, 320,000 triangles",
         f"{one:.3f} s on one, {two:.3f} s",
@@ -171,19 +171,15 @@ def ranks() -> None:
 
 def growth() -> None:
     names = ("estimate_error", "eta1", "eta2", "RandomMesh")
-    small, large = (job(1, "scaling", n, "time", *names) for n in (316, 1000))
+    coarse, fine = wave(316, 316), wave(1000, 1000)
     for name in names:
-        figures = f"{small[name]:.3f} s, {large[name]:.2f} s"
-        row(
-            f"time of `{name}`, 0.2 to 2 million cells",
-            figures,
-            large[name] / small[name],
-            12,
-            most=True,
-        )
+        call = CALLS[name]
+        ten, once = paired(lambda f=call: [f(coarse) for _ in range(10)], partial(call, fine))
+        work = f"time of `{name}`, 0.2 to 2 million cells"
+        row(work, f"{ten / 10:.3f} s, {once:.2f} s", 10 * once / ten, 12, most=True)
     # With these, freed memory goes back to the system at once, and so cannot hide a later peak.
     honest = {"MALLOC_MMAP_THRESHOLD_": "65536", "NUMPY_MADVISE_HUGEPAGE": "0"}
-    small, large = (job(1, "scaling", n, "memory", *CALLS, **honest) for n in (316, 1000))
+    small, large = (job(1, "memory", n, **honest) for n in (316, 1000))
     for name in names:
         figures = f"{small[name] / 1e6:.0f} MB, {large[name] / 1e6:.0f} MB"
         row(
