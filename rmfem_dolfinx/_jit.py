@@ -40,11 +40,12 @@ def vectorised[F: Callable[..., Any]](function: F) -> F:
     return numba.njit(function, forceinline=True, _nrt=False, error_model="numpy", fastmath=flags)
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """Compile ``function`` at its first call, and cache the result.
 
     Kernels take the dimension as the length of a tuple, ``dims``. It is then a constant to
-    the compiler, which unrolls their small loops.
+    the compiler, which unrolls their small loops. Large results are best made by the caller:
+    NumPy asks for huge pages, which fill much faster, and Numba does not.
     """
     # Numba watches the kernel's own file only. The name of its cache entry covers the rest.
     helpers = [f.py_func for f in function.__globals__.values() if hasattr(f, "py_func")]
@@ -52,9 +53,9 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     stamp = zlib.crc32(repr([os.stat(name).st_mtime for name in files]).encode())
     function.__qualname__ += f"_{stamp:08x}"
     try:
-        compiled = numba.njit(function, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(function, **_OPTIONS)
+        return numba.njit(function, **_OPTIONS, **options)
     if not hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT
         return compiled
     unlocked = compiled.compile
@@ -66,6 +67,11 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     compiled.compile = compile_alone
     return compiled
+
+
+def lean_kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile a kernel that makes no arrays, and so need not count references at each call."""
+    return kernel(function, _nrt=False)
 
 
 @intrinsic

@@ -43,9 +43,7 @@ def estimate_error(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None
     fields = (0,) * (1 + domain._dim * (domain._dim + 1) // 2)
     for u in subject.components(values):
         sums = vertex_sums(patches.dims, fields, x, cells, u)
-        squares += _calibrate(
-            patches.dims, fields, x, cells[: patches.owned], u, sums, subject.kappa
-        )
+        _calibrate(patches.dims, fields, x, cells, u, sums, subject.kappa, squares)
     return subject.estimate(squares)
 
 
@@ -129,16 +127,22 @@ def _fit(fields: Dims, form: Floats, scale: Floats, factor: Floats, c: Floats) -
 
 @kernel
 def _calibrate(
-    dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats, sums: Floats, kappas: Floats
-) -> Floats:
-    """Return η²_K = B(u, u) · cᵀNc / cᵀDc, where c is the quadratic that best explains u."""
+    dims: Dims,
+    fields: Dims,
+    x: Floats,
+    cells: Ints,
+    u: Floats,
+    sums: Floats,
+    kappas: Floats,
+    out: Floats,
+) -> None:
+    """Add B(u, u) · cᵀNc / cᵀDc to the first cells, for the quadratic c that best explains u."""
     d, count = len(dims), len(fields)
     hats, y, g = scratch((d + 1, d)), scratch((d + 1, d)), scratch((count, d))
     gram, work, slopes = scratch((d + 1, d + 1)), scratch((2, count, d + 1)), scratch((d + 2, d))
     form, factor, kappa = scratch((count, count)), scratch((count, count)), scratch((d, d))
     c, scale, extent, radii = scratch(count), scratch(count), scratch(d), scratch(d + 1)
-    result = np.zeros(len(cells))
-    for cell in range(len(cells)):
+    for cell in range(len(out)):
         for k in range(d):
             for m in range(d):
                 kappa[k, m] = kappas[min(cell, len(kappas) - 1), k, m]
@@ -167,5 +171,4 @@ def _calibrate(
                 typical += form[f, f] / scale[f] / (count - 1)
             error, explained = error + (least - explained) / max(typical, _TINY), least
         if explained > 0:
-            result[cell] = volume * form[0, 0] * (error / explained)
-    return result
+            out[cell] += volume * form[0, 0] * (error / explained)

@@ -129,7 +129,6 @@ def _cone(dims: Dims, edges: Floats, normals: Floats, j: int, w1: Floats, w2: Fl
 
 def vertex_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats) -> Floats:
     """Return the table that ``columns`` describes, for moves of length one at most."""
-    # NumPy asks for huge pages, which Numba does not; a large table fills much faster on them.
     sums = np.zeros((len(x), columns(len(dims), len(fields))[-1]))
     _fill_sums(dims, fields, x, cells, u, sums)
     return sums
@@ -179,10 +178,10 @@ def _fill_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats, sums
                         for k in range(d):
                             part += turned[k] * own[h, k]
                         sums[v, u64(c + f * (f + 1) // 2 + h)] += part
-    for v in range(len(x)):
+    for row in sums:
         for column in range(m1, width):
             linear = column < m2 or a <= column < b
-            sums[v, column] *= d / (d + 1 if linear else d + 2) / sums[v, total]
+            row[column] *= d / (d + 1 if linear else d + 2) / row[total]
 
 
 @inline

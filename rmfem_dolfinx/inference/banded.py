@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64 as u64
 
-from .._jit import inline, kernel, vectorised
+from .._jit import inline, kernel, lean_kernel, vectorised
 from .._types import Floats, Ints
 
 #: CG stops when the error's energy norm is this share of the solution's.
@@ -233,7 +233,7 @@ def _observe(band: Band, u: Floats, level: float, out: Floats) -> bool:
     return finite
 
 
-@kernel
+@lean_kernel
 def predict(band: Band, xi: Floats) -> bool:
     """Write the predictions for ``xi`` into the band. False if the solve failed."""
     _assemble(band, xi)

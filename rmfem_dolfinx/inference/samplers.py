@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from .._jit import inline, kernel
+from .._jit import inline, kernel, lean_kernel
 from .._types import Floats, Ints
 from .banded import Band, predict
 
@@ -47,7 +47,7 @@ class BandDensity(NamedTuple):
     whitener: Floats  # Empty for independent noise.
 
 
-@kernel
+@lean_kernel
 def _band_density(density: BandDensity, xi: Floats) -> float:
     if not predict(density.band, xi):
         return np.nan
@@ -103,7 +103,7 @@ def _walks(sampler: int, chain: Chain) -> bool:
     return sampler == PCN and chain.counts[STEPS] % 4 == 3
 
 
-@kernel
+@lean_kernel
 def _propose(sampler: int, chain: Chain, normals: Floats, proposal: Floats, white: Floats) -> None:
     # RAM adds factor @ normals. pCN keeps the Gaussian approximation invariant, and at β = 1
     # draws from it afresh, which is all that the Laplace sampler does.
@@ -120,7 +120,7 @@ def _propose(sampler: int, chain: Chain, normals: Floats, proposal: Floats, whit
         proposal[i] = total
 
 
-@kernel
+@lean_kernel
 def _decide(
     sampler: int,
     chain: Chain,

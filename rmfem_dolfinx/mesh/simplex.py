@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from .._compat import SIMPLICES
-from .._jit import inline, kernel
+from .._jit import inline, kernel, scratch
 from .._types import Floats, Ints
 
 Dims = tuple[int, ...]
@@ -68,11 +68,11 @@ def hat_gradients(dims: Dims, x: Floats, cells: Ints, cell: int, out: Floats) ->
 
 
 @kernel
-def _measure(dims: Dims, x: Floats, cells: Ints, keep: bool) -> tuple[Floats, Floats, Floats]:
+def _fill_measures(
+    dims: Dims, x: Floats, cells: Ints, volumes: Floats, widths: Floats, gradients: Floats
+) -> None:
     d = len(dims)
-    volumes, widths = np.empty(len(cells)), np.empty(len(cells))
-    gradients = np.empty((len(cells) if keep else 0, d + 1, d))
-    hats = np.empty((d + 1, d))
+    hats = scratch((d + 1, d))
     for cell in range(len(cells)):
         volumes[cell] = hat_gradients(dims, x, cells, cell, hats)
         # A subset of the vertices and its complement give the same slab, so one end is left out.
@@ -87,11 +87,17 @@ def _measure(dims: Dims, x: Floats, cells: Ints, keep: bool) -> tuple[Floats, Fl
                 square += total * total
             steepest = max(steepest, square)
         widths[cell] = 1 / math.sqrt(steepest) if volumes[cell] > 0 else 0.0
-        if keep:
+        if len(gradients):
             for j in range(d + 1):
                 for k in range(d):
                     gradients[cell, j, k] = hats[j, k]
-    return volumes, widths, gradients
+
+
+def _measure(x: Floats, cells: Ints, keep: bool) -> tuple[Floats, Floats, Floats]:
+    count, size = cells.shape
+    results = np.empty(count), np.empty(count), np.empty((count * keep, size, size - 1))
+    _fill_measures(dims_of(cells), *plain(x, cells), *results)
+    return results
 
 
 def plain(x: Floats, cells: Ints) -> tuple[Floats, Ints]:
@@ -105,12 +111,12 @@ def cell_sizes(x: Floats, cells: Ints) -> tuple[Floats, Floats]:
     The width is the thickness of the thinnest slab that holds the cell. Vertices that each
     move less than half of it cannot flatten the cell.
     """
-    return _measure(dims_of(cells), *plain(x, cells), False)[:2]
+    return _measure(x, cells, False)[:2]
 
 
 def cell_gradients(x: Floats, cells: Ints) -> tuple[Floats, Floats]:
     """Return each cell's volume and barycentric gradients ``(cells, d + 1, d)``."""
-    return _measure(dims_of(cells), *plain(x, cells), True)[::2]
+    return _measure(x, cells, True)[::2]
 
 
 def cell_diameters(x: Floats, cells: Ints) -> Floats:
