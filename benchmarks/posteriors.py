@@ -2,12 +2,14 @@
 
 Truths are drawn from the prior. The paper's 2D truth is far out in its prior's tail, so the
 square is also tried with truths of that size, ξ ~ N(0, 10²). Each truth has its own noise and
-its own random meshes. Error and width are root mean squares over modes and truths.
+its own random meshes. Error and width are root mean squares over modes and truths; the median is
+over truths. A truth counts as warned of if a mode search failed or a chain did not mix.
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -44,24 +46,27 @@ def l_shape() -> Inversion:
 
 
 def trial(inversion: Inversion, domain: rm.Domain, size: float, seed: int) -> np.ndarray:
-    """Return each method's errors and widths for one truth."""
+    """Return each method's errors and widths for one truth, and whether it warned."""
     truth = size * np.random.default_rng([seed, 1]).standard_normal(inversion.prior.modes)
     problem, rows = inversion.problem(truth, seed), []
     for method in METHODS:
         random = method.startswith("RM")
-        posterior = rm.sample_posterior(
+        run = partial(
+            rm.sample_posterior,
             problem,
             rm.RandomMesh(domain, seed=seed) if random else domain,
             chains=24 if random else 1,
-            draws=300 if random else 3000,
-            warmup=100,
+            draws=1000 if random else 3000,
             sampler="pcn",
             correct_bias=method.endswith("corrected"),
             seed=seed,
             comm=alone,
             progress=False,
         )
-        rows.append([posterior.mean - truth, posterior.std])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            warnings.filterwarnings("ignore", "The misfit")  # Coarse meshes are the point here.
+            posterior = run()
+        rows.append([posterior.mean - truth, posterior.std, np.full(len(truth), bool(caught))])
     return np.array(rows)
 
 
@@ -80,9 +85,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", choices=list(cases), help="by default, all")
     parser.add_argument("--truths", type=int, default=40)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "The misfit")  # Coarse meshes are the point here.
     if comm.rank == 0:
-        print("| problem | posterior | within ±2σ | error | σ |\n|---|---|---|---|---|")
+        print("| problem | posterior | within ±2σ | error | σ | median error | warned of |")
+        print("|---" * 7 + "|")
     for title in options.cases or cases:
         inversion, make, size = cases[title]
         mine = [
@@ -90,10 +95,12 @@ def main() -> None:
             for seed in range(comm.rank, options.truths, comm.size)
         ]
         results = np.array(comm.allreduce(mine)).transpose(1, 2, 0, 3)
-        for method, (errors, widths) in zip(METHODS if comm.rank == 0 else (), results):
+        for method, (errors, widths, warned) in zip(METHODS if comm.rank == 0 else (), results):
             covered, first = np.mean(np.abs(errors) <= 2 * widths), title * (method == METHODS[0])
             error, width = np.sqrt(np.mean([errors**2, widths**2], axis=(1, 2)))
-            print(f"| {first} | {method} | {covered:.0%} | {error:.3f} | {width:.3f} |", flush=True)
+            median = np.median(np.sqrt(np.mean(errors**2, axis=1)))
+            figures = f"{covered:.0%} | {error:.3f} | {width:.3f} | {median:.3f}"
+            print(f"| {first} | {method} | {figures} | {warned[:, 0].sum():.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import SELF, WORLD, box, linear_model, tagged, two_modes, warns_once
-from scipy.optimize import least_squares
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.inversion import square
@@ -188,46 +187,6 @@ def test_part_of_the_world_can_work_alone():
         rm.Diffusion(source=1.0), box(1, comm=comm), tol=0.05 + 0.05 * (WORLD.rank == 0)
     ).converged
     comm.Free()
-
-
-@pytest.mark.serial
-def test_bias_correction_brings_truths_from_the_prior_inside():
-    case, mesh, plain, corrected = square(160), box(2, 10), [], []
-    for seed in range(6):
-        truth = np.random.default_rng([seed, 1]).standard_normal(6)
-        run = partial(rm.sample_posterior, case.problem(truth, seed), draws=200, sampler="laplace")
-        plain.append(run(mesh, chains=1).mean - truth)
-        posterior = run(rm.RandomMesh(mesh, seed=seed), chains=24)
-        corrected.append(posterior.mean - truth)
-        assert (np.abs(corrected[-1]) < 2 * posterior.std).all()
-    assert np.linalg.norm(corrected) < np.linalg.norm(plain) / 3
-
-
-def test_the_bias_is_richardsons_formula():
-    problem, law = two_modes(), rm.RandomMesh(box(1, 8))
-    posterior = rm.sample_posterior(problem, law, chains=3, draws=20, sampler="laplace")
-    coarse, fine, data = (
-        problem.forward(box(1, 8)),
-        problem.forward(box(1, 16)),
-        problem.observations,
-    )
-
-    def extrapolated(xi):
-        return (4 * fine(xi) - coarse(xi)) / 3
-
-    centre = least_squares(
-        lambda xi: [*(extrapolated(xi) - data.values) / data.noise_std, *xi], [0, 0]
-    ).x
-    shaken = np.mean([problem.forward(law.sample(k))(centre) for k in range(3)], axis=0)
-    np.testing.assert_allclose(posterior.bias, extrapolated(centre) - shaken, rtol=1e-4)
-
-
-@pytest.mark.serial
-def test_bias_correction_survives_a_contrast_that_the_mesh_cannot_resolve():
-    truth = 10 * np.random.default_rng([2, 1]).standard_normal(6)
-    law = rm.RandomMesh(box(2, 10), seed=2)
-    posterior = rm.sample_posterior(square(80).problem(truth), law, chains=12, draws=100)
-    assert (np.abs(posterior.mean - truth) < 2 * posterior.std).all()
 
 
 def failing_above(limit, failure):

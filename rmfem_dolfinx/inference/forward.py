@@ -1,6 +1,7 @@
 """Forward maps ξ → predictions: what all have in common, and the one for a user's own model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._types import Floats, real_array
 from ..diffusion import require_solution
 from ..mesh.domain import Domain
 from ..mesh.locate import Located, evaluate, spread
-from ..mesh.p1 import set_cell_values
+from ..mesh.p1 import is_p1, set_cell_values
 from ..mesh.simplex import barycentric, quadrature
 from .priors import KLPrior
 
@@ -52,6 +53,10 @@ class ForwardMap:
 
     def _anchor(self, xi: Floats | None) -> None:
         """Prepare for many solves near ``xi``; or with None, forget that."""
+
+    def _reads_p1(self) -> bool:
+        """Tell whether the predictions are values of a continuous P1 function."""
+        return True
 
 
 def basis_at(prior: KLPrior, domain: Domain, reference: Floats) -> Floats:
@@ -106,6 +111,11 @@ class ModelMap(ForwardMap):
         self._sound = uh, uh.x.array.copy()
         mine = evaluate(uh, self._points[self._located.rows], self._located.cells)
         return spread(self._mesh.comm, self._located, mine)
+
+    def _reads_p1(self) -> bool:
+        with suppress(SolveError):  # The search for the mode starts here too, and will report it.
+            self._predict(np.zeros(self._modes))
+        return self._sound is not None and is_p1(self._sound[0])
 
     def _solve(self) -> Any:
         try:

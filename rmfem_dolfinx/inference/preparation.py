@@ -1,14 +1,12 @@
 """Before any sampling: the shift that removes the meshes' common bias, and each mesh's mode."""
 
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._parallel import together, warn
 from .._types import Floats
-from ..mesh.refinement import refine
-from .forward import ForwardMap
+from .extrapolation import extrapolated
 from .modes import Start, find_mode
 from .problem import InverseProblem, Maps
 from .teams import Teams
@@ -23,20 +21,6 @@ class Prepared(NamedTuple):
     misfits: Floats  # (chains,)
     bias: Floats  # (sensors,) added to every prediction
     residuals: Floats  # (sensors,) prediction at the mode less data, averaged over the meshes
-
-
-class _Extrapolated(ForwardMap):
-    """Richardson's guess at the exact predictions, (4 G_{h/2} − G_h) / 3."""
-
-    def __init__(self, fine: ForwardMap, coarse: ForwardMap) -> None:
-        super().__init__(fine._modes)
-        self._fine, self._coarse = fine, coarse
-
-    def _predict(self, xi: Floats) -> Floats:
-        return (4 * self._fine._predict(xi) - self._coarse._predict(xi)) / 3
-
-    def _differentiate(self, xi: Floats) -> Floats:
-        return (4 * self._fine._differentiate(xi) - self._coarse._differentiate(xi)) / 3
 
 
 def prepare(
@@ -62,10 +46,8 @@ def prepare(
         best, total = None, np.zeros(len(data))
         with together(comm):
             if teams.index == 0:
-                with closing(Maps(problem, refine(maps.domain), maps.bare)) as fine:
-                    best = find_mode(
-                        _Extrapolated(fine.on(None), maps.on(None)), data, bias, centre
-                    )
+                with extrapolated(problem, maps) as forward:
+                    best = find_mode(forward, data, bias, centre)
         start, target = comm.bcast(best)
         if not start.found:
             warn(comm, "The mode search failed on the refined mesh, so the bias may be inaccurate.")

@@ -72,7 +72,7 @@ class Maps:
         if problem.prior._dim != domain._dim:
             raise ValueError(f"The prior is {problem.prior._dim}D, but the mesh is {domain._dim}D.")
         self._points = as_points(data.points, domain._dim)
-        self._home = locate_all(self.domain, self._points, "observation points", data._describe)
+        self.home = locate_all(self.domain, self._points, "observation points", data._describe)
         self._kept: dict[int | None, ForwardMap] = {}
         self._built = 0
         self._system = self._layout = self._petsc = None
@@ -92,11 +92,11 @@ class Maps:
         if k in self._kept:
             self._kept[k]._anchor(None)
             return self._kept[k]
-        problem, moved, located = self._problem, self.domain, self._home
+        problem, moved, located = self._problem, self.domain, self.home
         if self._displacement:
             moved = self._system.domain if self._system else self._clone()
             moved.mesh.geometry.x[:] = self.domain._x + (0 if k is None else self._displacement(k))
-            located = relocate(moved, self._points, self._home)
+            located = relocate(moved, self._points, self.home)
         if self._petsc:
             return self._petsc.follow(located)
         made: ForwardMap

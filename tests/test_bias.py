@@ -1,0 +1,104 @@
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh as dmesh
+from helpers import DIMS, SELF, WORLD, box, from_arrays, linear_model, two_modes
+from scipy.optimize import least_squares
+
+import rmfem_dolfinx as rm
+from rmfem_dolfinx.examples.estimation import manufactured, unit_box
+from rmfem_dolfinx.examples.inversion import square
+
+pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+
+
+@pytest.mark.serial
+def test_bias_correction_brings_truths_from_the_prior_inside():
+    case, mesh, plain, corrected = square(160), box(2, 10), [], []
+    for seed in range(6):
+        truth = np.random.default_rng([seed, 1]).standard_normal(6)
+        run = partial(rm.sample_posterior, case.problem(truth, seed), draws=200, sampler="laplace")
+        plain.append(run(mesh, chains=1).mean - truth)
+        posterior = run(rm.RandomMesh(mesh, seed=seed), chains=24)
+        corrected.append(posterior.mean - truth)
+        assert (np.abs(corrected[-1]) < 2 * posterior.std).all()
+    assert np.linalg.norm(corrected) < np.linalg.norm(plain) / 3
+
+
+@pytest.mark.serial
+def test_bias_correction_brings_the_papers_truth_inside():
+    case, mesh = square(160), box(2, 10)
+    run = partial(rm.sample_posterior, case.problem(), draws=200, sampler="laplace")
+    plain, corrected = run(mesh, chains=1), run(rm.RandomMesh(mesh), chains=24)
+    assert (np.abs(corrected.mean - case.xi) < 2 * corrected.std).all()
+    assert np.linalg.norm(corrected.mean - case.xi) < np.linalg.norm(plain.mean - case.xi) / 3
+
+
+def errors_before_and_after(model, mesh, points, exact):
+    """The predictions' errors at κ = 1, where data as noisy as these leave the mode."""
+    prior = rm.KLPrior.box([(-1, 1)] * points.shape[1], alpha=1.0, modes=1)
+    problem = rm.InverseProblem(model, prior, rm.Observations(points, exact, noise_std=100.0))
+    options = {"sampler": "laplace", "correct_bias": True, "ranks_per_chain": WORLD.size}
+    bias = rm.sample_posterior(problem, mesh, chains=1, draws=10, **options).bias
+    before = problem.forward(mesh)([0.0]) - exact
+    return np.linalg.norm(before), np.linalg.norm(before + bias)
+
+
+@DIMS
+@pytest.mark.ranks
+def test_the_correction_removes_most_of_the_error_between_the_vertices(dim):
+    def u(x, exp=ufl.exp):
+        return exp(sum((k + 1) / dim * x[k] for k in range(dim)))
+
+    points, model = np.random.default_rng(0).random((40, dim)), manufactured(u, unit_box(1)).problem
+    before, after = errors_before_and_after(model, box(dim, 6), points, u(points.T, np.exp))
+    assert after < before / 10
+
+
+def test_the_correction_does_not_reach_across_a_cut():
+    # Two rods touch at x = ½ without sharing a vertex. Each is linear, so there is no bias.
+    mesh = from_arrays(
+        [[0.0], [0.25], [0.5], [0.5], [0.75], [1.0]], [[0, 1], [1, 2], [3, 4], [4, 5]]
+    )
+    ends = dmesh.locate_entities(mesh, 0, lambda x: x[0] % 1 == 0)
+    domain = rm.Domain(mesh, facet_tags=dmesh.meshtags(mesh, 0, ends, np.ones(len(ends), np.int32)))
+    model, points = rm.Diffusion(dirichlet={1: lambda x: x[0]}), np.array([[0.45], [0.55]])
+    assert max(errors_before_and_after(model, domain, points, [0.0, 1.0])) < 1e-5
+
+
+def test_a_model_that_returns_arrays_is_extrapolated_at_the_sensors():
+    problem, law = two_modes(), rm.RandomMesh(box(1, 8))
+    data = problem.observations
+
+    def model(mesh, theta):
+        inner, order = linear_model(mesh, theta), np.argsort(mesh.geometry.x[:, 0])
+        x = mesh.geometry.x[order, 0]
+        return SimpleNamespace(
+            solve=lambda: np.interp(data.points[:, 0], x, inner.solve().x.array[order])
+        )
+
+    posterior = rm.sample_posterior(
+        replace(problem, model=model), law, chains=3, draws=20, sampler="laplace"
+    )
+    coarse, fine = (problem.forward(box(1, n, SELF)) for n in (8, 16))
+
+    def extrapolated(xi):
+        return (4 * fine(xi) - coarse(xi)) / 3
+
+    centre = least_squares(
+        lambda xi: [*(extrapolated(xi) - data.values) / data.noise_std, *xi], [0, 0]
+    ).x
+    shaken = np.mean([problem.forward(law.sample(k))(centre) for k in range(3)], axis=0)
+    np.testing.assert_allclose(posterior.bias, extrapolated(centre) - shaken, rtol=1e-4)
+
+
+@pytest.mark.serial
+def test_bias_correction_survives_a_contrast_that_the_mesh_cannot_resolve():
+    truth = 10 * np.random.default_rng([2, 1]).standard_normal(6)
+    law = rm.RandomMesh(box(2, 10), seed=2)
+    posterior = rm.sample_posterior(square(80).problem(truth), law, chains=12, draws=100)
+    assert (np.abs(posterior.mean - truth) < 2 * posterior.std).all()
