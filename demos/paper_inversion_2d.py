@@ -1,5 +1,6 @@
 """The paper's 2D inversion: RM-FEM's spread falls with its error, while FEM's stays put."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
         method: {name: [] for name in MEASURES} for method in ("FEM", "RM-FEM")
     }
     plain = {}
+    warnings.filterwarnings("ignore", "The misfit")  # Meshes that are too coarse are the point.
     demo.say(f"{meshes} meshes × {draws} draws of RAM, without bias correction")
     demo.say("method    N" + "".join(f"{name:>13}" for name in MEASURES))
     for cells in sizes:

@@ -72,7 +72,7 @@ def _aim(plotter: Plotter, dim: int) -> Plotter:
     else:
         plotter.enable_parallel_projection()
         plotter.view_xy()
-        plotter.camera.zoom(1.1)
+        plotter.camera.zoom(1.1 if dim == 2 else 0.9)
     return plotter
 
 
