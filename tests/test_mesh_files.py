@@ -71,6 +71,19 @@ def test_gmsh_files_keep_their_tags_and_names(folder, dim, version, binary):
     np.testing.assert_allclose(tag_sizes(domain), [0.5, 0.5, 1, 1])
 
 
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize(
+    ("ending", "encoding"), [("\r\n", "utf-16"), (" \t\n", "utf-8-sig"), ("\r", "latin-1")]
+)
+def test_a_text_mesh_survives_an_editor(folder, version, ending, encoding):
+    path = write(folder / "a.msh", halves(2), MshFileVersion=version)
+    if WORLD.rank == 0:
+        path.write_bytes(path.read_text("utf-8").replace("\n", ending).encode(encoding))
+    domain = rm.read_mesh(path)
+    assert domain.cell_names == {"steel": 1, "föam 2": 2}
+    np.testing.assert_allclose(tag_sizes(domain), [0.5, 0.5, 1, 1])
+
+
 @FORMATS
 def test_gmsh_files_need_no_physical_groups(folder, version, binary):
     domain = rm.read_mesh(

@@ -5,6 +5,7 @@ script that it is handed in place of a mesh.
 """
 
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from .domain import UNTAGGED
 #: Gmsh's element types for straight simplices, with their dimensions.
 _SIMPLICES = {15: 0, 1: 1, 2: 2, 4: 3}
 _OTHER_CELLS = {3: "quadrilateral", 5: "hexahedron", 6: "prism", 7: "pyramid"}
+_LINE_END = rb"[ \t\r]*\n"
 
 
 class GmshFile(NamedTuple):
@@ -53,7 +55,11 @@ class _Numbers:
 
 def parse_gmsh(data: bytes) -> GmshFile:
     """Parse the bytes of a .msh file. A ``ValueError`` says what is wrong with it."""
-    header = re.search(rb"\$MeshFormat\s+([\d.]+) ([01]) (\d)\r?\n", data[:65536])
+    if data[:2] in (BOM_UTF16_LE, BOM_UTF16_BE):  # As PowerShell's redirection leaves it.
+        data = data.decode("utf-16").encode()
+    if b"\n" not in data[:65536]:
+        data = data.replace(b"\r", b"\n")
+    header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+(\d)" + _LINE_END, data[:65536])
     if not header:
         raise ValueError("it has no $MeshFormat section, so it is not a Gmsh mesh")
     version, order = header[1].decode(), None
@@ -65,7 +71,7 @@ def parse_gmsh(data: bytes) -> GmshFile:
         raise ValueError("it was partitioned by Gmsh; save it whole, since DOLFINx partitions")
 
     def section(name: str, needed: bool = True) -> bytes:
-        start = re.search(rb"\n\$" + name.encode() + rb"\r?\n", data)
+        start = re.search(rb"\n\$" + name.encode() + _LINE_END, data)
         if not start and not needed:
             return b""
         end = data.find(b"$End" + name.encode(), start.end()) if start else -1
