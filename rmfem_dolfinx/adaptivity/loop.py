@@ -215,13 +215,9 @@ def adapt(
 
 def _too_small_to_split(domain: Domain, marked: Ints) -> bool:
     corners = domain._cells[marked]
-    rounding = np.finfo(domain.mesh.geometry.x.dtype).eps * np.abs(domain._x[corners]).max(
-        axis=(1, 2)
-    )
-    return (
-        domain.mesh.comm.allreduce(int((cell_sizes(domain._x, corners)[1] < 64 * rounding).any()))
-        > 0
-    )
+    eps, widths = np.finfo(domain.mesh.geometry.x.dtype).eps, cell_sizes(domain._x, corners)[1]
+    rounding = eps * np.abs(domain._x[corners]).max(axis=(1, 2))
+    return domain.mesh.comm.allreduce(int((widths < 64 * rounding).any())) > 0
 
 
 def _cell_count(domain: Domain) -> int:

@@ -13,6 +13,7 @@ from ..mesh.simplex import cell_gradients, cell_sizes, facing_corners, other_cor
 from .estimate import ErrorEstimate, Subject
 from .moments import mean_square_change, vertex_sums
 from .sampled import add_changes, add_overlaps
+from .slivers import fixed_rule, sliver_thickness
 
 
 def eta1(
@@ -26,7 +27,7 @@ def eta1(
     """Return the paper's first estimator, from ‖∇(uh − Ĩuh)‖ on each moved cell. Collective.
 
     It is normalised by E|ᾱ|, and is off from the H¹ seminorm of the error by a factor that
-    depends on the mesh. ``estimate_error`` does not.
+    depends on the mesh. ``estimate_error`` has no such factor.
 
     Args:
         uh: A continuous P1 function, scalar or vector.
@@ -109,8 +110,6 @@ class _Shaken:
 
 def _sliver_limit(shaken: _Shaken, hats: Floats, gradients: list[Floats]) -> Floats:
     """Return Σ |[∇u]|² E|sliver| over the inner facets of each owned cell."""
-    from .slivers import sliver_thickness
-
     patches, size = shaken.patches, shaken.dim + 1
     across, total = facing_corners(patches.cells, len(patches.x)), np.zeros(patches.owned)
     for batch in np.array_split(np.arange(patches.owned), patches.owned // 8192 + 1):
@@ -135,7 +134,6 @@ def _sum_sliding(shaken: _Shaken, u: Floats, sums: Floats) -> None:
     sliding = np.flatnonzero(law.plane >= 0)
     if not len(sliding):
         return
-    from .slivers import fixed_rule
 
     law, (start, corners) = law._replace(radii=np.ones(patches.local)), patches.corners
     hats = cell_gradients(patches.x, patches.cells)[1]

@@ -7,7 +7,6 @@ E[max(w, 0)]. That has no closed form beyond 1D, so a fixed Sobol rule takes the
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from .._jit import inline, kernel
 from .._types import Floats, Ints
@@ -87,6 +86,8 @@ def _ball_table(dim: int) -> Floats:
 
 def sliver_thickness(law: Law, vertices: Ints, normals: Floats) -> Floats:
     """Return the mean thickness beyond facets with these ``vertices`` and outward unit normals."""
+    from scipy.ndimage import map_coordinates
+
     dim = vertices.shape[1]
     radii = -np.sort(-law.radii[vertices], axis=1)
     result = radii[:, 0] / 4

@@ -42,17 +42,16 @@ def fingerprint(problem: InverseProblem, maps: Maps, law: RandomMesh | None) -> 
         arrays.facet_tags,
     ]
     digest = hashlib.sha256(b"".join(part.astype("<i8").tobytes() for part in shape)).digest()
+    moving = np.sort(np.where(radii > 0, arrays.cells, -1)) >= 0
+    probe = data.noise_std * np.cos(np.arange(len(data)))
     return {
         "mesh topology or tags": np.frombuffer(digest, np.uint8).astype(float),
         "mesh coordinates": arrays.x - arrays.x.min(axis=0),
-        "pinned vertices": np.packbits(np.sort(np.where(radii > 0, arrays.cells, -1)) >= 0).astype(
-            float
-        ),
+        "pinned vertices": np.packbits(moving).astype(float),
         "observation points": data.points[:, : domain._dim] - arrays.x.min(axis=0),
         "observed values": data.values,
         "noise levels": np.log(data.noise_std),
-        "noise correlations": data._whitener
-        @ (data.noise_std * np.cos(np.arange(len(data))))[: len(data._whitener)],
+        "noise correlations": data._whitener @ probe[: len(data._whitener)],
         "prior": problem.prior.basis(arrays.x[:: len(arrays.x) // 256 + 1]),
         "model": predictions,
     }

@@ -33,9 +33,8 @@ def chain_statistics(draws: Floats) -> dict[str, Any]:
     if half >= 4 and moved.any():
         with np.errstate(divide="ignore", invalid="ignore"):
             # ArviZ takes a series for constant by an absolute tolerance.
-            unit = (series - series.mean(axis=1, keepdims=True))[moved] / series[moved].std(
-                axis=1, keepdims=True
-            )
+            unit = series[moved] - series[moved].mean(axis=1, keepdims=True)
+            unit /= unit.std(axis=1, keepdims=True)
             ess[moved] = array_stats.ess(unit[:, None], method="mean")
             rhat[moved] = array_stats.rhat(
                 unit[:, : 2 * half].reshape(-1, 2, half), method="identity"
@@ -47,10 +46,8 @@ def concerns(posterior: Posterior) -> list[str]:
     """Return a sentence for each reason to distrust the posterior."""
     found, data = [], posterior.observations
     mixed = (posterior.rhat <= _MAX_RHAT) & (posterior.ess >= _MIN_ESS)
-    if (
-        len(poor := np.flatnonzero(~mixed.all(axis=1)))
-        and posterior.settings["sampler"] != "laplace"
-    ):
+    poor = np.flatnonzero(~mixed.all(axis=1))
+    if len(poor) and posterior.settings["sampler"] != "laplace":
         k = poor[0]
         found.append(
             f"{len(poor)} of {len(mixed)} chains have not mixed: chain {k} has split-R̂ "
@@ -82,9 +79,8 @@ class Summary(str):
 def summarise(posterior: Posterior) -> Summary:
     """Lay out the numbers of a posterior, and what would narrow it."""
     p, settings = posterior, posterior.settings
-    kind = ("RM-FEM" if settings["random_mesh"] else "FEM") + ", bias-corrected" * settings[
-        "correct_bias"
-    ]
+    kind = "RM-FEM" if settings["random_mesh"] else "FEM"
+    kind += ", bias-corrected" if settings["correct_bias"] else ""
     lines = [
         f"Posterior ({kind}): {settings['chains']} chains × {settings['draws']} draws "
         f"of {settings['sampler']}",

@@ -37,9 +37,8 @@ def settle(values: Floats, vectors: Floats, weighted: Floats, points: Floats) ->
     starts = np.flatnonzero(np.abs(np.diff(values)) > 1e-7 * np.abs(values[1:])) + 1
     result = np.empty_like(vectors)
     for group in np.split(np.arange(len(values)), starts):
-        rates = (np.sqrt([2, 3, 5]) * np.arange(1, len(group) + 1)[:, None] % 1 * 6)[
-            :, : unit.shape[1]
-        ]
+        roots = np.sqrt([2, 3, 5][: unit.shape[1]])
+        rates = roots * np.arange(1, len(group) + 1)[:, None] % 1 * 6
         q, r = np.linalg.qr(weighted[:, group].T @ np.exp(-unit @ rates.T))
         result[:, group] = vectors[:, group] @ (q * np.where(np.diag(r) < 0, -1, 1))
     return result
@@ -151,6 +150,5 @@ def _even_nodes(arrays: MeshArrays, target: int) -> tuple[Floats, Floats]:
             break
         side *= min(0.97, ((box.max() + 1) / target) ** (1 / dim))
     total = np.bincount(box, weights)
-    return low + np.column_stack([np.bincount(box, weights * c) for c in points.T]) / total[
-        :, None
-    ], total
+    moments = np.column_stack([np.bincount(box, weights * c) for c in points.T])
+    return low + moments / total[:, None], total

@@ -48,9 +48,8 @@ class Sines:
             raise _outside(points, stray, low, high)
         values = np.tile(self.amplitudes, (len(points), 1))
         for coordinate, waves in zip(unit.T, self.waves.T):
-            values *= np.sin(np.pi * np.outer(coordinate, np.arange(1, waves.max() + 1)))[
-                :, waves - 1
-            ]
+            sines = np.sin(np.pi * np.outer(coordinate, np.arange(1, waves.max() + 1)))
+            values *= sines[:, waves - 1]
         return values
 
 

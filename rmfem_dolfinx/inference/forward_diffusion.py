@@ -62,9 +62,8 @@ class Layout(NamedTuple):
         a, b = (cells[:, corners] for corners in np.triu_indices(cells.shape[1], 1))
         graph = csr_array((np.ones(a.size, bool), (a.ravel(), b.ravel())), shape=(count, count))
         if len(free):
-            free = free[
-                reverse_cuthill_mckee((graph + graph.T)[free][:, free], symmetric_mode=True)
-            ]
+            graph = (graph + graph.T)[free][:, free]
+            free = free[reverse_cuthill_mckee(graph, symmetric_mode=True)]
         number = np.argsort(np.concatenate([free, np.flatnonzero(fixed)]))
         low, high = np.minimum(number[a], number[b]), np.maximum(number[a], number[b])
         # Edges in the order of their cells' sides would wait on each other's stores.
@@ -94,6 +93,7 @@ class BandedMap(ForwardMap):
         given = system.boundary.values()
         level = float(given[fixed].mean())  # An offset such as 300 K would cost digits.
         sensors = np.argsort(located.rows)
+        around = system.domain._cells[located.cells[sensors]]
         self.band = banded.Band(
             basis=basis.transpose(2, 1, 0).reshape(prior.modes, -1).copy(),
             weights=weights.T.flatten(),
@@ -104,9 +104,7 @@ class BandedMap(ForwardMap):
             load=system.load()[system.dofs[order]],
             given=np.where(fixed, given - level, 0)[order],
             level=level,
-            sensor_vertices=layout.number[system.domain._cells[located.cells[sensors]]].astype(
-                np.uint32
-            ),
+            sensor_vertices=layout.number[around].astype(np.uint32),
             sensor_weights=located.weights[sensors],
             centre=np.zeros(prior.modes),
             expansion=np.zeros((1 + prior.modes, count)),

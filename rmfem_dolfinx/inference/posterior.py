@@ -130,9 +130,8 @@ class Posterior:
         )
         with together(V.mesh.comm):
             values = self.kappa(V.tabulate_dof_coordinates())
-            if (shape := values[0].shape[1:]) != mean.ufl_shape and values[
-                0
-            ].size != mean.x.array.size:
+            shape = values[0].shape[1:]
+            if shape != mean.ufl_shape and values[0].size != mean.x.array.size:
                 raise ValueError(f"V must have κ's shape, {shape}, not {mean.ufl_shape}.")
         mean.x.array[:], std.x.array[:] = (part.ravel() for part in values)
         return mean, std

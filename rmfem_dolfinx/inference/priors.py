@@ -53,11 +53,8 @@ class KLPrior:
             alpha: The exponent. The whole field has finite variance only above d/2.
             modes: How many to keep. Ties go by wave numbers, so (1, 2) precedes (2, 1).
         """
-        alpha, modes, bounds = (
-            positive("alpha", alpha),
-            whole("modes", modes),
-            real_array("bounds", bounds),
-        )
+        alpha, modes = positive("alpha", alpha), whole("modes", modes)
+        bounds = real_array("bounds", bounds)
         if bounds.shape not in ((1, 2), (2, 2), (3, 2)) or (np.diff(bounds) <= 0).any():
             raise ValueError("bounds must be one to three pairs (low, high), each with low < high.")
         sides = np.diff(bounds)[:, 0]

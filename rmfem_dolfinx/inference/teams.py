@@ -30,12 +30,8 @@ class Teams:
             raise ValueError(
                 f"ranks_per_chain={size} must divide the number of ranks, {comm.size}."
             )
-        self.comm, self.size, self.count, self.index = (
-            comm,
-            size,
-            comm.size // size,
-            comm.rank // size,
-        )
+        self.comm, self.size = comm, size
+        self.count, self.index = comm.size // size, comm.rank // size
         self.team = comm.Split(self.index)
         self.leads = self.team.rank == 0
 
