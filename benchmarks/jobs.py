@@ -72,6 +72,17 @@ def wave(*cells: int, comm: MPI.Comm = comm) -> fem.Function:
     return uh
 
 
+def sizes(*names: str) -> dict[str, list[float]]:
+    """Time ten calls on a mesh against one on ten times the cells."""
+    coarse, fine = wave(316, 316), wave(1000, 1000)
+
+    def repeat(name: str, uh: fem.Function, count: int) -> None:
+        for _ in range(count):
+            CALLS[name](uh)
+
+    return {n: paired(partial(repeat, n, coarse, 10), partial(repeat, n, fine, 1)) for n in names}
+
+
 def memory(n: str) -> dict[str, int]:
     small, uh = wave(8, 8), wave(int(n), int(n))
     for call in CALLS.values():
@@ -113,7 +124,7 @@ def sampler_memory() -> list[int]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (memory, two_ranks, sampler_memory)}
+    jobs = {job.__name__: job for job in (sizes, memory, two_ranks, sampler_memory)}
     result = jobs[sys.argv[1]](*sys.argv[2:])
     if comm.rank == 0:
         print(json.dumps(result))

@@ -171,10 +171,7 @@ def ranks() -> None:
 
 def growth() -> None:
     names = ("estimate_error", "eta1", "eta2", "RandomMesh")
-    coarse, fine = wave(316, 316), wave(1000, 1000)
-    for name in names:
-        call = CALLS[name]
-        ten, once = paired(lambda f=call: [f(coarse) for _ in range(10)], partial(call, fine))
+    for name, (ten, once) in job(1, "sizes", *names).items():
         work = f"time of `{name}`, 0.2 to 2 million cells"
         row(work, f"{ten / 10:.3f} s, {once:.2f} s", 10 * once / ten, 12, most=True)
     # With these, freed memory goes back to the system at once, and so cannot hide a later peak.
