@@ -79,9 +79,9 @@ def tags_fit(tags: dmesh.MeshTags, mesh: dmesh.Mesh) -> bool:
 def sharers(index_map: Any) -> tuple[Ints, Ints]:
     """Return pairs (local index, another rank that holds it), as two arrays. Collective."""
     links = index_map.index_to_dest_ranks(7741)  # Any message tag that DOLFINx does not use.
-    counts = np.diff(links.offsets)
-    shared = np.flatnonzero(counts)
-    return np.repeat(shared, counts[shared]), np.array(links.array)
+    ranks = np.array(links.array)
+    entries = np.arange(len(ranks), dtype=links.offsets.dtype)
+    return np.searchsorted(links.offsets, entries, side="right") - 1, ranks
 
 
 def create_mesh(comm: MPI.Comm, cells: Ints, x: Floats) -> dmesh.Mesh:

@@ -29,8 +29,8 @@ class Patches:
         self._alone = domain.mesh.comm.size == 1
         if self._alone:
             return
-        self._sent, corner = np.nonzero(domain._vertices.shared[self.cells])
-        self._via = self.cells[self._sent, corner]
+        touching = np.flatnonzero(domain._vertices.shared.take(self.cells))
+        self._sent, self._via = touching // (domain._dim + 1), self.cells.take(touching)
         vertex_map = domain.mesh.geometry.index_map()
         corners = self.cells[self._sent]
         names = vertex_map.local_to_global(corners.ravel()).reshape(corners.shape)

@@ -21,7 +21,7 @@ class Sharing:
         self.comm = comm
         self._map = index_map
         self.shared: Bools = np.zeros(index_map.size_local + index_map.num_ghosts, bool)
-        self._held_by: dict[int, Ints] = {}
+        self._held_by: dict[int, Ints] = {}  # Each in ascending order.
         if comm.size > 1:
             indices, ranks = _compat.sharers(index_map)
             self.shared[indices] = True
@@ -37,7 +37,7 @@ class Sharing:
         if self.comm.size > 1:
             outgoing: list[Any] = [None] * self.comm.size
             for rank, held in self._held_by.items():
-                rows = np.flatnonzero(np.isin(indices, held))
+                rows = np.flatnonzero(held.take(held.searchsorted(indices), mode="clip") == indices)
                 names = self._map.local_to_global(indices[rows].astype(np.int32))
                 outgoing[rank] = [names, *(column[rows] for column in columns)]
             for message in filter(None, self.comm.alltoall(outgoing)):
