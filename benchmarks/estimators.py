@@ -40,7 +40,9 @@ def measure(example: Example, name: str) -> str:
     energy = singular or not name.startswith("eta")  # The paper's two estimate the H¹ seminorm.
     while True:
         uh = example.problem.solve(domain)
-        estimate, ours = (estimators(example, domain)[key](uh) for key in (name, "calibrated"))
+        choices = estimators(example, domain)
+        ours = choices["calibrated"](uh)
+        estimate = ours if name == "calibrated" else choices[name](uh)
         cells = estimate.indicators.function_space.dofmap.index_map.size_global
         error = example.error(uh)
         ratio = estimate.total / (error if energy else example.error(uh, energy=False))

@@ -90,8 +90,9 @@ def main() -> None:
         print("|---" * 7 + "|")
     for title in options.cases or cases:
         inversion, make, size = cases[title]
+        domain = make(alone)
         mine = [
-            trial(inversion, make(alone), size, seed)
+            trial(inversion, domain, size, seed)
             for seed in range(comm.rank, options.truths, comm.size)
         ]
         results = np.array(comm.allreduce(mine)).transpose(1, 2, 0, 3)

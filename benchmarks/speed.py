@@ -112,8 +112,7 @@ def samplers() -> None:
 
 
 def source_on(mesh: Any) -> Any:
-    x = ufl.SpatialCoordinate(mesh)
-    return 8 * np.pi**2 * ufl.sin(2 * np.pi * x[0]) * ufl.sin(2 * np.pi * x[1])
+    return square().model.source(ufl.SpatialCoordinate(mesh))
 
 
 def estimators() -> None:
@@ -130,8 +129,9 @@ def estimators() -> None:
 
     uh = wave(41, 41, 40)
     mesh = uh.function_space.mesh
+    source = source_on(mesh)
     theirs, ours = paired(
-        lambda: baselines.poisson(mesh, 1.0, source_on(mesh), baselines.MULTIGRID).solve(),
+        lambda: baselines.poisson(mesh, 1.0, source, baselines.MULTIGRID).solve(),
         lambda: rm.estimate_error(uh),
     )
     row(

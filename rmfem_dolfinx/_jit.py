@@ -74,6 +74,11 @@ def lean_kernel[F: Callable[..., Any]](function: F) -> F:
     return kernel(function, _nrt=False)
 
 
+def plain(array: Any, dtype: type) -> Any:
+    """Return ``array`` in the one layout that the kernels are compiled for."""
+    return np.require(array, dtype, ("C", "W"))
+
+
 @intrinsic
 def _stack_memory(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

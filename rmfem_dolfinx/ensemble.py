@@ -17,7 +17,7 @@ from .mesh.locate import as_points, evaluate, locate_all, relocate, spread
 from .mesh.moves import landing_cells
 from .mesh.p1 import p1_function
 from .mesh.random_mesh import RandomMesh
-from .mesh.simplex import cell_gradients, dims_of, vertex_corners
+from .mesh.simplex import cell_gradients, vertex_corners
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,10 @@ def solve_ensemble(
         for k in range(samples):
             moves = random_mesh.displacement(k)
             moved.mesh.geometry.x[:] = base._x + moves
-            uh = system.solve() if system else solve_any(problem, moved, random_mesh._bare)
-            if not system:
+            if system:
+                uh = system.solve()
+            else:
+                uh = solve_any(problem, moved, random_mesh._bare)
                 free_leftovers(comm, k + 1)
             with together(comm):
                 if not np.isfinite(uh.x.array).all():
@@ -98,8 +100,7 @@ def _at_old_vertices(
 ) -> Floats:
     """Evaluate where each vertex stood, which is in one of its own moved cells. Collective."""
     hats = cell_gradients(moved._x, moved._cells)[1]
-    cells, depths = np.empty(len(moves), np.int32), np.empty(len(moves))
-    landing_cells(dims_of(moved._cells), *corners, hats, -moves, cells, depths)
+    cells, depths = landing_cells(corners, hats, -moves)
     best = depths == moved._vertices.combine(depths.copy(), np.maximum)
     values = np.full((len(moves), *uh.ufl_shape), -np.inf)
     values[best] = evaluate(uh, (moved._x - moves)[best], cells[best])

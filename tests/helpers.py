@@ -81,6 +81,13 @@ def corners(mesh, x=None, ghosts=False):
     return (mesh.geometry.x if x is None else x)[cells, :dim]
 
 
+def cells_holding(mesh, points):
+    """The cell that each point lies deepest in, by trying them all."""
+    frames = np.linalg.inv(np.insert(corners(mesh), 0, 1, axis=2))
+    rows = np.insert(points[:, : mesh.topology.dim], 0, 1, axis=1)
+    return (rows @ frames).min(axis=2).argmax(axis=0)
+
+
 def signed_volumes(mesh, x=None):
     points = corners(mesh, x)
     return np.linalg.det(points[:, 1:] - points[:, :1])

@@ -3,7 +3,18 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import DIMS, SELF, WORLD, box, distorted, from_arrays, integral, p1, tagged
+from helpers import (
+    DIMS,
+    SELF,
+    WORLD,
+    box,
+    cells_holding,
+    distorted,
+    from_arrays,
+    integral,
+    p1,
+    tagged,
+)
 from petsc4py import PETSc
 
 import rmfem_dolfinx as rm
@@ -120,10 +131,7 @@ def test_ensemble_matches_solves_on_each_realisation(dim):
     brute = []
     for k in range(4):
         moved = rm.RandomMesh(whole, boundary="slide").sample(k)
-        frames = np.linalg.inv(
-            np.insert(moved.geometry.x[moved.geometry.dofmaps[0], :dim], 0, 1, axis=2)
-        )
-        cells = (np.insert(vertices[:, :dim], 0, 1, axis=1) @ frames).min(axis=2).argmax(axis=0)
+        cells = cells_holding(moved, vertices)
         brute.append(problem.solve(moved).eval(vertices, cells)[:, 0])
     for given in (problem, problem.solve):
         ensemble = rm.solve_ensemble(

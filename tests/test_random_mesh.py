@@ -10,7 +10,7 @@ from helpers import (
     WORLD,
     box,
     by_vertex,
-    corners,
+    cells_holding,
     distorted,
     from_arrays,
     integral,
@@ -162,8 +162,7 @@ def test_interpolant_takes_the_values_at_the_moved_vertices(dim):
         p1(whole, lambda x: [wavy(x), x[0] ** 2], (2,)),
         shaken.function_space.tabulate_dof_coordinates(),
     )
-    frames = np.linalg.inv(np.insert(corners(whole), 0, 1, axis=2))
-    cells = (np.insert(points[:, :dim], 0, 1, axis=1) @ frames).min(axis=2).argmax(axis=0)
+    cells = cells_holding(whole, points)
     np.testing.assert_allclose(shaken.x.array, exact.eval(points, cells).ravel(), atol=1e-12)
 
 

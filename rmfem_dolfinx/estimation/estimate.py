@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .._jit import plain
 from .._types import Floats
 from ..mesh.data import CellDatum
 from ..mesh.domain import Domain
@@ -51,7 +52,7 @@ class Subject:
         means = self.conductivity.means() if constant is None else constant[None]
         if not self.conductivity.shape:
             means = means[:, None, None] * np.eye(self.domain._dim)
-        self.kappa: Floats = np.require(means, np.float64, ("C", "W"))
+        self.kappa: Floats = plain(means, np.float64)
 
     def components(self, values: Floats | None = None) -> list[Floats]:
         """Return each column of the values as an array of its own."""

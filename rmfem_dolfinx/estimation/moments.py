@@ -177,7 +177,7 @@ def _fill_sums(dims: Dims, fields: Dims, x: Floats, cells: Ints, u: Floats, sums
                         part = 0.0
                         for k in range(d):
                             part += turned[k] * own[h, k]
-                        sums[v, u64(c + f * (f + 1) // 2 + h)] += part
+                        sums[v, u64(c + pair(f, h))] += part
     for row in sums:
         for column in range(m1, width):
             linear = column < m2 or a <= column < b
@@ -237,7 +237,7 @@ def cell_form(
             mine = _vector(d, own, f)
             for h in range(count):  # A fixed length lets the compiler unroll the loop.
                 if h <= f:
-                    square = row[u64(c + f * (f + 1) // 2 + h)]
+                    square = row[u64(c + pair(f, h))]
                     for k in range(d):
                         square += own[h, k] * turned[k] - mine[k] * row[b + h * d + k]
                     form[f, h] += weight * square

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._types import Floats, Ints, whole
-from ..mesh.moves import draw_moves, landing_cells, place_moves
+from ..mesh.moves import landing_cells, place_moves
 from ..mesh.random_mesh import RandomMesh
 from ..mesh.simplex import cell_gradients, cell_sizes, facing_corners, other_corners, slopes
 from .estimate import ErrorEstimate, Subject
@@ -98,14 +98,10 @@ class _Shaken:
         return hats, [slopes(hats, self.patches.cells, u) for u in self.components]
 
     def realisations(self, samples: int, hats: Floats) -> Iterator[tuple[Floats, Ints]]:
-        """Yield each realisation's moves and the cells they land in, in the same two arrays."""
-        patches, count = self.patches, self.patches.local
-        start, corners = patches.corners
-        moves, landed, depths = np.empty((count, 3)), np.empty(count, np.int32), np.empty(count)
+        """Yield each realisation's moves and the cells they land in."""
         for k in range(whole("samples", samples)):
-            draw_moves(patches.dims, self.mesh._law, self.mesh._stream, k, moves)
-            landing_cells(patches.dims, start, corners, hats, moves, landed, depths)
-            yield moves, landed
+            moves = self.mesh.displacement(k)
+            yield moves, landing_cells(self.patches.corners, hats, moves)[0]
 
 
 def _sliver_limit(shaken: _Shaken, hats: Floats, gradients: list[Floats]) -> Floats:

@@ -15,10 +15,11 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from .. import _compat
+from .._jit import plain
 from .._parallel import together
 from .._types import Bools, Floats, Ints, show
 from .sharing import Sharing
-from .simplex import cell_sizes, plain
+from .simplex import cell_sizes
 
 #: The label of a cell or facet that has no tag.
 UNTAGGED = np.iinfo(np.int32).min
@@ -86,13 +87,13 @@ class Domain:
     @property
     def _x(self) -> Floats:
         """Coordinates ``(vertices, 3)`` in float64, not to be written to."""
-        return np.require(self.mesh.geometry.x, np.float64, ("C", "W"))
+        return plain(self.mesh.geometry.x, np.float64)
 
     @cached_property
     def _cells(self) -> Ints:
         """Rows of ``_x`` at the corners of the cells that this rank owns."""
         owned = self.mesh.topology.index_map(self._dim).size_local
-        return plain(self._x[:0], _compat.cell_nodes(self.mesh)[:owned])[1]
+        return plain(_compat.cell_nodes(self.mesh)[:owned], np.int32)
 
     @cached_property
     def _vertices(self) -> Sharing:

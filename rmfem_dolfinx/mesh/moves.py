@@ -149,15 +149,22 @@ def cone_angles(edges: Floats, dim: int) -> Floats:
     return 2 * np.arctan2(np.abs(np.vecdot(np.cross(a, b), c)), spread)
 
 
+def landing_cells(corners: tuple[Ints, Ints], hats: Floats, moves: Floats) -> tuple[Ints, Floats]:
+    """Find the cell of its patch that each move points into, given the ``vertex_corners``.
+
+    Returns:
+        The cells; and the least barycentric coordinate that each move gains there, which is
+        negative if the move points out of the patch.
+    """
+    cells, depths = np.empty(len(moves), np.int32), np.empty(len(moves))
+    _fill_landings((0,) * hats.shape[2], *corners, hats, moves, cells, depths)
+    return cells, depths
+
+
 @kernel
-def landing_cells(
+def _fill_landings(
     dims: Dims, start: Ints, corners: Ints, hats: Floats, moves: Floats, cells: Ints, depths: Floats
 ) -> None:
-    """Find the cell of its patch that each move points into.
-
-    ``depths`` gets the least barycentric coordinate that the move gains there, which is negative
-    if the move points out of the patch.
-    """
     d = len(dims)
     for v in range(len(moves)):
         best, landing = -np.inf, np.int64(0)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._jit import plain
 from .._types import Floats, Ints
 from .domain import Domain
-from .simplex import dims_of, plain, vertex_corners
+from .simplex import dims_of, vertex_corners
 
 
 class Patches:
@@ -43,7 +44,7 @@ class Patches:
         _, first, number = np.unique(names[unknown], return_index=True, return_inverse=True)
         rows[unknown], self._new = self.local + number, unknown[first]
         cells = np.concatenate([self.cells, rows.reshape(-1, domain._dim + 1)])
-        self.x, self.cells = plain(self.on_vertices(self.x), cells)
+        self.x, self.cells = plain(self.on_vertices(self.x), np.float64), plain(cells, np.int32)
 
     def _fetch(self, rows: Any) -> Any:
         return self.domain._vertices.swap(self._via, rows)[1][self._distinct]

@@ -98,9 +98,7 @@ class RandomMesh:
                 raise ValueError("uh must live on the mesh that this RandomMesh perturbs.")
         moves, dim = self.displacement(k), self.domain._dim
         hats = cell_gradients(patches.x, patches.cells)[1]
-        landed, depths = np.empty(len(moves), np.int32), np.empty(len(moves))
-        start, corners = patches.corners
-        landing_cells(patches.dims, start, corners, hats, moves, landed, depths)
+        landed = landing_cells(patches.corners, hats, moves)[0]
         for i, component in enumerate(patches.on_vertices(values).T):
             gradients = slopes(hats[landed], patches.cells[landed], component)
             values[:, i] += np.vecdot(gradients, moves[:, :dim])

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from .._compat import SIMPLICES
-from .._jit import inline, kernel, scratch
+from .._jit import inline, kernel, plain, scratch
 from .._types import Floats, Ints
 
 Dims = tuple[int, ...]
@@ -96,13 +96,8 @@ def _fill_measures(
 def _measure(x: Floats, cells: Ints, keep: bool) -> tuple[Floats, Floats, Floats]:
     count, size = cells.shape
     results = np.empty(count), np.empty(count), np.empty((count * keep, size, size - 1))
-    _fill_measures(dims_of(cells), *plain(x, cells), *results)
+    _fill_measures(dims_of(cells), plain(x, np.float64), plain(cells, np.int32), *results)
     return results
-
-
-def plain(x: Floats, cells: Ints) -> tuple[Floats, Ints]:
-    """Return coordinates and cells in the one array type that the kernels are compiled for."""
-    return np.require(x, np.float64, ("C", "W")), np.require(cells, np.int32, ("C", "W"))
 
 
 def cell_sizes(x: Floats, cells: Ints) -> tuple[Floats, Floats]:
@@ -134,7 +129,7 @@ def slopes(hats: Floats, cells: Ints, values: Floats) -> Floats:
 
 
 @kernel
-def _sort_corners(cells: Ints, order: Ints, vertices: int) -> tuple[Ints, Ints]:
+def _sort_corners(cells: Ints, vertices: int) -> tuple[Ints, Ints]:
     size = cells.shape[1]
     start = np.zeros(vertices + 2, np.int64)
     for cell in range(len(cells)):
@@ -143,22 +138,21 @@ def _sort_corners(cells: Ints, order: Ints, vertices: int) -> tuple[Ints, Ints]:
     for v in range(vertices):
         start[v + 2] += start[v + 1]
     corners = np.empty(cells.size, np.int32)
-    for cell in order:
+    for cell in range(len(cells)):
         for j in range(size):
             corners[start[cells[cell, j] + 1]] = cell * size + j
             start[cells[cell, j] + 1] += 1
     return start[:-1], corners
 
 
-def vertex_corners(cells: Ints, vertices: int, order: Ints | None = None) -> tuple[Ints, Ints]:
-    """List the corners at each vertex, with cells taken in ``order``.
+def vertex_corners(cells: Ints, vertices: int) -> tuple[Ints, Ints]:
+    """List the corners at each vertex.
 
     Returns:
         ``start`` and ``corners``. Those of vertex ``v`` are ``corners[start[v]:start[v + 1]]``,
         each an index into ``cells.ravel()``.
     """
-    order = np.arange(len(cells)) if order is None else order
-    return _sort_corners(np.require(cells, np.int32, ("C", "W")), order, vertices)
+    return _sort_corners(plain(cells, np.int32), vertices)
 
 
 @kernel
@@ -187,7 +181,7 @@ def _pair_facets(dims: Dims, cells: Ints, start: Ints, corners: Ints) -> Ints:
 
 def facing_corners(cells: Ints, vertices: int) -> Ints:
     """Return, for each corner, the corner beyond the facet opposite it, or -1 if there is none."""
-    cells = np.require(cells, np.int32, ("C", "W"))
+    cells = plain(cells, np.int32)
     return _pair_facets(dims_of(cells), cells, *vertex_corners(cells, vertices))
 
 
