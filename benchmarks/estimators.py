@@ -63,17 +63,18 @@ def measure(example: Example, name: str) -> str:
     return f"{ratios.min():.2f} to {ratios.max():.2f} | {correlation} | {needed}"
 
 
+def say(text: str) -> None:
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
 def main() -> None:
     problems = ESTIMATION | {f"Kellogg, τ = {tau}": checkerboard(tau) for tau in (0.25, 0.5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", choices=list(problems), help="by default, all")
-    say = partial(print, flush=True) if comm.rank == 0 else str
     chosen = parser.parse_args().problems or list(problems)
-    say(
-        "| problem, tolerance | estimator | effectivity | correlation | cells |",
-        "\n|---|---|---|---|---|",
-        sep="",
-    )
+    say("| problem, tolerance | estimator | effectivity | correlation | cells |")
+    say("|---|---|---|---|---|")
     for title in chosen:
         example = problems[title]
         names = (

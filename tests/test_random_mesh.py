@@ -200,6 +200,7 @@ def curved():
             "Cell 1 is degenerate",
         ),
         (lambda: box(2), {"p": 0.9}, "p must be at least 1"),
+        (lambda: box(2), {"p": "2"}, "p must be at least 1"),
         (lambda: box(2), {"boundary": "free"}, "'fixed', 'inward', 'slide'"),
         (lambda: box(2), {"pinned": [[0.5, 0.5], [0.1, 0.1]]}, "row 1.*not a vertex"),
         (lambda: box(2), {"seed": -1}, "seed"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -54,7 +55,7 @@ class RandomMesh:
         pinned: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
         seed: int = 0,
     ) -> None:
-        if not 1 <= p < np.inf:
+        if not isinstance(p, float | Real) or not 1 <= float(p) < np.inf:
             raise ValueError(f"p must be at least 1, not {p!r}: larger moves would invert cells.")
         self.p = float(p)
         self.boundary = one_of("boundary", boundary, ("fixed", "inward", "slide"))
