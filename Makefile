@@ -16,8 +16,8 @@ demo: setup
 
 # Waiting ranks spin, so the long parallel runs get the cores to themselves.
 test: lint
-	$(BIN)/pytest -q -n 2 --ignore tests/test_long_runs.py
-	$(BIN)/pytest -q tests/test_long_runs.py
+	$(BIN)/pytest -q -n 2 --ignore tests/sampling/test_long_runs.py
+	$(BIN)/pytest -q tests/sampling/test_long_runs.py
 	timeout 600 $(BIN)/mpirun -n 2 $(BIN)/pytest -q -p no:cacheprovider
 	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m ranks -p no:cacheprovider
 

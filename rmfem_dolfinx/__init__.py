@@ -19,25 +19,25 @@ except ModuleNotFoundError as _error:
         name=_error.name,
     ) from _error
 
-from ._solver import SolveError
 from .adaptivity.loop import AdaptResult, adapt
 from .adaptivity.marking import mark
-from .diffusion import Diffusion
-from .ensemble import Ensemble, solve_ensemble
 from .estimation.calibrated import estimate_error
 from .estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from .estimation.estimate import ErrorEstimate
 from .estimation.paper import eta1, eta2
-from .inference.observations import Observations
-from .inference.posterior import Posterior, load_posterior
-from .inference.priors import KLPrior
-from .inference.problem import InverseProblem
-from .inference.sampling import sample_posterior
-from .inference.sensor_file import read_observations
+from .forward.problem import InverseProblem
+from .io.mesh_file import read_mesh
+from .io.sensor_file import read_observations
 from .mesh.domain import Domain
-from .mesh.random_mesh import RandomMesh
-from .mesh.reading import read_mesh
 from .mesh.refinement import refine
+from .model.diffusion import Diffusion
+from .model.ensemble import Ensemble, solve_ensemble
+from .model.solver import SolveError
+from .perturbation.random_mesh import RandomMesh
+from .posterior.posterior import Posterior, load_posterior
+from .sampling.sampling import sample_posterior
+from .statistics.observations import Observations
+from .statistics.priors import KLPrior
 
 __version__ = _version("rmfem-dolfinx")
 

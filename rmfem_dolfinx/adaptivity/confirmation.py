@@ -7,13 +7,13 @@ from dolfinx import fem
 
 from .._parallel import together
 from .._types import Floats
-from ..diffusion import Diffusion
 from ..estimation.estimate import ErrorEstimate, Subject
-from ..mesh.data import CellDatum
 from ..mesh.domain import Domain
 from ..mesh.locate import weights_in
 from ..mesh.refinement import split
 from ..mesh.simplex import cell_diameters, cell_sizes, spread_points
+from ..model.data import CellDatum
+from ..model.diffusion import Diffusion
 from .marking import indicators_of
 
 #: A mesh is refined to at least this many cells for the second opinion.

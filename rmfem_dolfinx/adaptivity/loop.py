@@ -10,9 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from .._parallel import progress_bar, together, warn
-from .._solver import free_leftovers
 from .._types import Ints, one_of, positive, whole
-from ..diffusion import Diffusion, solve_any
 from ..estimation.calibrated import estimate_error
 from ..estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from ..estimation.estimate import ErrorEstimate, Subject
@@ -20,6 +18,8 @@ from ..estimation.paper import eta1, eta2
 from ..mesh.domain import Domain, as_domain
 from ..mesh.refinement import refine
 from ..mesh.simplex import cell_sizes
+from ..model.diffusion import Diffusion, solve_any
+from ..model.solver import free_leftovers
 from .coarsening import remesh_intervals
 from .confirmation import FINE_CELLS, Finding, second_opinion, source_oscillation
 from .marking import MARKINGS, fair_share, indicators_of, mark, mark_largest

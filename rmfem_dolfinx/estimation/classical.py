@@ -9,9 +9,9 @@ from dolfinx import fem
 from .. import _compat
 from .._parallel import together
 from .._types import Floats
-from ..mesh.data import CellDatum
 from ..mesh.patches import Patches
 from ..mesh.simplex import cell_diameters, cell_gradients, facing_corners, quadrature, slopes
+from ..model.data import CellDatum
 from .calibrated import split_materials
 from .estimate import ErrorEstimate, Subject
 

@@ -8,10 +8,10 @@ from dolfinx import fem
 
 from .._jit import plain
 from .._types import Floats
-from ..mesh.data import CellDatum
 from ..mesh.domain import Domain
 from ..mesh.p1 import dg0_function, vertex_values
 from ..mesh.simplex import dims_of, energies
+from ..model.data import CellDatum
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from numpy import uint64 as u64
 
 from .._jit import inline, kernel, scratch
 from .._types import Floats, Ints
-from ..mesh.moves import Vector, blend, cross, dot, unit
 from ..mesh.simplex import Dims, hat_gradients, slope
+from ..perturbation.moves import Vector, blend, cross, dot, unit
 
 #: The exponents (k, l) of the quadratics. The first d(d + 1)/2 are those of dimension d.
 FIRST, SECOND = (0, 0, 1, 0, 1, 2), (0, 1, 1, 2, 2, 2)

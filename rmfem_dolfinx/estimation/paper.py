@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._types import Floats, Ints, whole
-from ..mesh.moves import landing_cells, place_moves
-from ..mesh.random_mesh import RandomMesh
 from ..mesh.simplex import cell_gradients, cell_sizes, facing_corners, other_corners, slopes
+from ..perturbation.moves import landing_cells, place_moves
+from ..perturbation.random_mesh import RandomMesh
 from .estimate import ErrorEstimate, Subject
 from .moments import mean_square_change, vertex_sums
 from .sampled import add_changes, add_overlaps

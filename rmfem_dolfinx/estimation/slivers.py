@@ -10,8 +10,8 @@ import numpy as np
 
 from .._jit import inline, kernel
 from .._types import Floats, Ints
-from ..mesh.moves import Law, place_moves
 from ..mesh.simplex import Dims
+from ..perturbation.moves import Law, place_moves
 
 _TABLE_STEPS = 32
 

@@ -18,10 +18,10 @@ from ufl import atan, cos, exp, pi, sin, sqrt
 
 from .. import _compat
 from .._types import Floats
-from ..diffusion import Diffusion
 from ..mesh.arrays import MeshArrays, scatter
 from ..mesh.domain import Domain
 from ..mesh.p1 import cell_values
+from ..model.diffusion import Diffusion
 
 
 @dataclass(frozen=True)

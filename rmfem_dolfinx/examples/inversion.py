@@ -12,11 +12,11 @@ import ufl
 from ufl import pi, sin
 
 from .._types import Floats
-from ..diffusion import Diffusion
-from ..inference.observations import Observations
-from ..inference.priors import KLPrior
-from ..inference.problem import InverseProblem
+from ..forward.problem import InverseProblem
 from ..mesh.domain import Domain
+from ..model.diffusion import Diffusion
+from ..statistics.observations import Observations
+from ..statistics.priors import KLPrior
 from .estimation import unit_box
 
 

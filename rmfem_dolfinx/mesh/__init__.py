@@ -1,1 +1,1 @@
-"""Tagged domains, simplex geometry, random meshes and point location."""
+"""Tagged domains, simplex geometry, patches, point location and refinement."""

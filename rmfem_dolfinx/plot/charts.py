@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._types import Floats
 from ..adaptivity.loop import AdaptResult
-from ..ensemble import Ensemble
-from ..inference.posterior import Posterior
+from ..model.ensemble import Ensemble
+from ..posterior.posterior import Posterior
 from .gathering import gather_function, library
 
 if TYPE_CHECKING:

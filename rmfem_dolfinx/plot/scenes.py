@@ -13,10 +13,10 @@ from dolfinx import fem
 
 from .._types import Floats, Ints
 from ..estimation.estimate import ErrorEstimate
-from ..inference.posterior import Posterior
 from ..mesh.domain import as_domain
 from ..mesh.locate import padded
-from ..mesh.random_mesh import RandomMesh
+from ..perturbation.random_mesh import RandomMesh
+from ..posterior.posterior import Posterior
 from .gathering import gather_function, gather_vertex_data, library
 
 if TYPE_CHECKING:

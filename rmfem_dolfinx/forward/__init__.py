@@ -1,0 +1,1 @@
+"""Inverse problems, their forward maps, and the mode."""

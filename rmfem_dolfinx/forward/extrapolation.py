@@ -1,0 +1,64 @@
+"""A guess at the exact predictions, from a mesh and its uniform refinement."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from .._types import Floats
+from ..mesh.domain import Domain
+from ..mesh.locate import Located, spread
+from ..mesh.refinement import refine
+from ..statistics.observations import Observations
+from .maps import ForwardMap
+from .problem import InverseProblem, Maps
+
+#: Nodes are drawn this far toward their cell's centre, which keeps them on its side of a slit.
+_INSET = 1e-3
+
+
+class _Extrapolated(ForwardMap):
+    """W G_{h/2} − G_h / 3, where the rows of W sum to 4/3."""
+
+    def __init__(self, weights: csr_array, fine: ForwardMap, coarse: ForwardMap) -> None:
+        super().__init__(fine._modes)
+        self._weights, self._fine, self._coarse = weights, fine, coarse
+
+    def _predict(self, xi: Floats) -> Floats:
+        return self._weights @ self._fine._predict(xi) - self._coarse._predict(xi) / 3
+
+    def _differentiate(self, xi: Floats) -> Floats:
+        return self._weights @ self._fine._differentiate(xi) - self._coarse._differentiate(xi) / 3
+
+
+@contextmanager
+def extrapolated(problem: InverseProblem, maps: Maps) -> Iterator[ForwardMap]:
+    """Yield the forward map of Richardson's extrapolation. Collective on the mesh.
+
+    A P1 solution's error at a sensor depends on where in its cell the sensor lies, so it does not
+    fall by four under refinement. At the vertices it does. So we extrapolate there, and
+    interpolate by quadratics. Any other model is extrapolated at the sensors.
+    """
+    coarse, weights = maps.on(None), 4 / 3 * eye_array(len(problem.observations), format="csr")
+    if coarse._reads_p1():
+        nodes, weights = _quadratic_stencils(maps.domain, maps.home)
+        blank = Observations(nodes, np.zeros(len(nodes)), noise_std=1.0)
+        problem = replace(problem, observations=blank)
+    with closing(Maps(problem, refine(maps.domain), maps.bare)) as fine:
+        yield _Extrapolated(weights, fine.on(None), coarse)
+
+
+def _quadratic_stencils(domain: Domain, sensors: Located) -> tuple[Floats, csr_array]:
+    """Return the P2 nodes of the sensors' cells, and the weights of I₂ + I₁ / 3 at the sensors."""
+    comm, size = domain.mesh.comm, domain._dim + 1
+    corners = spread(comm, sensors, domain._x[domain._cells[sensors.cells], : domain._dim])
+    corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
+    hats = (spread(comm, sensors, sensors.weights) - _INSET / size) / (1 - _INSET)
+    i, j = np.triu_indices(size, 1)
+    nodes = np.concatenate([corners, (corners[:, i] + corners[:, j]) / 2], axis=1)
+    weights = np.hstack([hats * (2 * hats - 1) + hats / 3, 4 * hats[:, i] * hats[:, j]])
+    nodes, columns = np.unique(nodes.reshape(-1, domain._dim), axis=0, return_inverse=True)
+    rows = np.repeat(np.arange(len(weights)), weights.shape[1])
+    return nodes, csr_array((weights.ravel(), (rows, columns)))

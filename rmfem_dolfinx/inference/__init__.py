@@ -1,1 +1,0 @@
-"""Priors, observations, forward maps, samplers and the posterior."""

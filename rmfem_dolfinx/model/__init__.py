@@ -1,0 +1,1 @@
+"""The problems that we solve, their data and solvers, and ensembles of solves."""

@@ -1,0 +1,1 @@
+"""The random mesh, one vertex's law, and where a vertex may slide."""

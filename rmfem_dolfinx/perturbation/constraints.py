@@ -1,0 +1,66 @@
+"""The directions in which a vertex can move without changing the problem's geometry."""
+
+import numpy as np
+
+from .._types import Bools, Floats, Ints
+from ..mesh.domain import UNTAGGED, Domain
+from ..mesh.simplex import cell_gradients, other_corners
+
+
+def facet_constraints(domain: Domain) -> tuple[Ints, Floats, Ints, Bools]:
+    """Analyse the vertices on the boundary, on an interface or on a tagged facet. Collective.
+
+    Returns:
+        Those vertices; for each the projector ``(d, d)`` onto the directions in which it can
+        slide; the dimension of that space; and whether it lies on a surface inside the domain
+        or between different facet tags.
+    """
+    dim, facets, sides = domain._dim, domain._facets, domain._cell_facets
+    special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
+    cell, side = np.nonzero(special[sides])
+    facet = sides[cell, side]
+    nodes = domain._cells[cell[:, None], other_corners(dim + 1)[side]]
+    hats = cell_gradients(domain._x, domain._cells[cell])[1]
+    normals = _unit(hats[np.arange(len(cell)), side])
+    # Rounded coordinates tilt a facet by about this angle, so flatness is judged against it.
+    tilt = domain._eps * np.abs(domain._x[nodes]).max(axis=(1, 2), initial=0)
+    tilt *= np.linalg.norm(hats, axis=2).max(axis=1)
+
+    # One row for each vertex of each facet and each rim of the facet at that vertex.
+    # A rim is an edge in 3D, named by its far end, and the vertex itself otherwise.
+    pairs = [(i, j) for i in range(dim) for j in range(dim) if (i != j) == (dim == 3)]
+    keys, rows = domain.mesh.geometry.input_global_indices, []
+    for i, j in pairs:
+        # The direction from the rim into the facet.
+        crossing = (domain._x[nodes] - domain._x[nodes[:, i], None]).sum(axis=1)[:, :dim]
+        if dim == 3:
+            along = _unit(domain._x[nodes[:, j]] - domain._x[nodes[:, i]])
+            crossing -= np.vecdot(crossing, along)[:, None] * along
+        kinds = np.column_stack([keys[nodes[:, j]], facets.labels[facet], facets.exterior[facet]])
+        rows.append((nodes[:, i], kinds, normals, _unit(crossing), tilt))
+    mine = [np.concatenate(column) for column in zip(*rows)]
+    theirs = domain._vertices.swap(*mine)
+    vertex, kinds, normals, crossings, tilt = (np.concatenate(pair) for pair in zip(mine, theirs))
+
+    # Where a tagged surface goes on, the directions at a rim cancel. Where it ends, or folds
+    # back as at the tip of a slit, they do not.
+    rim = np.unique(np.column_stack([vertex, kinds]), axis=0, return_inverse=True)[1]
+    ends = np.linalg.norm([np.bincount(rim, column) for column in crossings.T], axis=0)[rim] > 0.5
+    exterior = kinds[:, 2] == 1
+
+    vertices, slot = np.unique(vertex, return_inverse=True)
+    forbidden = np.zeros((len(vertices), dim, dim))
+    np.add.at(forbidden, slot, normals[:, :, None] * normals[:, None, :])
+    np.add.at(forbidden, slot[ends], crossings[ends, :, None] * crossings[ends, None, :])
+    strength, directions = np.linalg.eigh(forbidden)
+    free = strength < np.bincount(slot, np.clip(8 * tilt, 1e-7, 1e-2) ** 2)[:, None]
+    projectors = np.einsum("vik,vk,vjk->vij", directions, free, directions)
+
+    label = np.empty(len(vertices), np.int64)
+    label[slot] = kinds[:, 1]
+    structural = np.bincount(slot, ~exterior | (kinds[:, 1] != label[slot])) > 0
+    return vertices, projectors, free.sum(axis=1), structural
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,1 @@
+"""The posterior, its diagnostics, its report and its file."""

@@ -1,0 +1,1 @@
+"""Samplers, chains, teams of ranks and checkpoints."""

@@ -1,0 +1,1 @@
+"""Priors, the fields that store them, and observations."""
