@@ -19,6 +19,7 @@ except ModuleNotFoundError as _error:
         name=_error.name,
     ) from _error
 
+from ._types import SolveError
 from .adaptivity.loop import AdaptResult, adapt
 from .adaptivity.marking import mark
 from .estimation.calibrated import estimate_error
@@ -32,7 +33,6 @@ from .mesh.domain import Domain
 from .mesh.refinement import refine
 from .model.diffusion import Diffusion
 from .model.ensemble import Ensemble, solve_ensemble
-from .model.solver import SolveError
 from .perturbation.random_mesh import RandomMesh
 from .posterior.posterior import Posterior, load_posterior
 from .sampling.sampling import sample_posterior

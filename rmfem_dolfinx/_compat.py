@@ -1,9 +1,10 @@
-"""The calls that differ between DOLFINx releases or reach into its C++ objects."""
+"""The calls that differ between builds of DOLFINx and PETSc, or reach into their insides."""
 
 import importlib
 import os
 import sys
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -13,8 +14,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from petsc4py import PETSc
 
-from ._types import Floats, Ints
+from ._types import Expr, Floats, Form, Ints, Options
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -51,7 +53,9 @@ def geometry_degree(mesh: dmesh.Mesh) -> int:
     return mesh.geometry.cmaps[0].degree
 
 
-def clone(mesh: dmesh.Mesh, x: Any = None, input_indices: Ints | None = None) -> dmesh.Mesh:
+def clone(
+    mesh: dmesh.Mesh, x: Floats | None = None, input_indices: Ints | None = None
+) -> dmesh.Mesh:
     """Return a mesh that shares the topology and owns its coordinates. Collective."""
     old, dim = mesh.geometry, mesh.geometry.dim
     x = old.x if x is None else x
@@ -76,7 +80,7 @@ def tags_fit(tags: dmesh.MeshTags, mesh: dmesh.Mesh) -> bool:
     return tags.topology is mesh.topology._cpp_object
 
 
-def sharers(index_map: Any) -> tuple[Ints, Ints]:
+def sharers(index_map: dolfinx.common.IndexMap) -> tuple[Ints, Ints]:
     """Return pairs (local index, another rank that holds it), as two arrays. Collective."""
     links = index_map.index_to_dest_ranks(7741)  # Any message tag that DOLFINx does not use.
     ranks = np.array(links.array)
@@ -101,14 +105,39 @@ def tag_entities(mesh: dmesh.Mesh, dim: int, entities: Ints, values: Ints) -> dm
     return dmesh.meshtags_from_entities(mesh, dim, dolfinx.graph.adjacencylist(local), local_values)
 
 
-def form(integrals: Any) -> Any:
+def form(integrals: Form) -> fem.Form:
     """Compile a UFL form. Collective."""
     return fem.form(integrals, jit_options=_JIT_OPTIONS)
 
 
-def expression(mesh: dmesh.Mesh, formula: Any, points: Floats) -> fem.Expression:
+def expression(mesh: dmesh.Mesh, formula: Expr, points: Floats) -> fem.Expression:
     """Compile a UFL expression at reference points. Collective."""
     dtype = mesh.geometry.x.dtype
     return fem.Expression(
         formula, points.astype(dtype), comm=mesh.comm, dtype=dtype, jit_options=_JIT_OPTIONS
     )
+
+
+def cholesky_options(ranks: int) -> dict[str, object]:
+    """Return options for a Cholesky factor with the best package that this PETSc has."""
+    if ranks == 1:
+        # PETSc's test for a zero pivot is absolute, and would refuse a κ in small units.
+        ordering = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+        return {"pc_type": "cholesky", **ordering}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return {"pc_type": "redundant"}
+
+
+@contextmanager
+def options_in_force(prefix: str, options: Options) -> Iterator[None]:
+    """Put options into PETSc's global database for the length of a block."""
+    database = PETSc.Options()
+    names = {prefix + key.lstrip("-"): value for key, value in options.items()}
+    for name, value in names.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name in names:
+            database.delValue(name)

@@ -1,5 +1,6 @@
 """Errors that reach every rank, and output that comes from one."""
 
+import gc
 import pickle
 import sys
 import time
@@ -13,6 +14,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 #: Seconds that a rank whose user code raised waits for the others before it ends the job.
 PATIENCE = 15.0
@@ -96,3 +98,14 @@ def progress_bar(comm: MPI.Comm, wanted: bool | None, **options: Any) -> Any:
     if wanted is None:
         wanted = notebook or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(disable=not (wanted and comm.rank == 0), leave=False, **options)
+
+
+def free_leftovers(comm: MPI.Comm, solves: int) -> None:
+    """Free what a user's model has dropped, after that many ``solves``. Collective.
+
+    A ``Function`` that was interpolated into sits in a reference cycle with its communicators.
+    Python counts objects, not communicators, so it could collect them too late.
+    """
+    if solves % 64 == 0:
+        gc.collect()
+    PETSc.garbage_cleanup(comm)

@@ -1,6 +1,6 @@
 """Array aliases, and checks of plain arguments."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
+#: UFL has no types that a checker can use, so these only say what is meant.
+Expr = Any
+Form = Any
+#: PETSc's options, without their prefix.
+Options = Mapping[str, object]
+
+
+class SolveError(RuntimeError):
+    """A solve failed or overflowed. Raise it in your own model to have a proposal rejected."""
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

@@ -6,18 +6,18 @@ import numpy as np
 
 from .._types import Floats, Ints
 from ..mesh.arrays import MeshArrays, gather, scatter
-from ..mesh.domain import Domain
+from ..mesh.grid import Grid
 from ..mesh.simplex import facing_corners
 
 
-def remesh_intervals(domain: Domain, marked: Ints, eta: Floats, share: float) -> Domain:
+def remesh_intervals(grid: Grid, marked: Ints, eta: Floats, share: float) -> Grid:
     """Halve the marked cells, and merge pairs whose error would stay well below ``share``.
 
     Collective. Ends, interfaces and tagged points stay. Rank 0 does the work, since 1D meshes
     are small.
     """
-    arrays, eta, split = gather(domain, eta, np.isin(np.arange(len(eta)), marked))
-    return scatter(domain.mesh.comm, arrays and _remesh(arrays, eta, split, share))
+    arrays, eta, split = gather(grid, eta, np.isin(np.arange(len(eta)), marked))
+    return scatter(grid.comm, arrays and _remesh(arrays, eta, split, share))
 
 
 def _remesh(arrays: MeshArrays, eta: Floats, split: np.ndarray, share: float) -> MeshArrays:

@@ -8,7 +8,7 @@ from dolfinx import fem
 from .._parallel import together
 from .._types import Floats
 from ..estimation.estimate import ErrorEstimate, Subject
-from ..mesh.domain import Domain
+from ..mesh.grid import Grid
 from ..mesh.locate import weights_in
 from ..mesh.refinement import split
 from ..mesh.simplex import cell_diameters, cell_sizes, spread_points
@@ -28,43 +28,43 @@ Finding = tuple[Floats, float]
 def _relative(subject: Subject, squares: Floats) -> float:
     energy, noise = subject.energies()
     sums = np.array([squares.sum(), energy.sum(), noise])
-    error, norm, noise = np.sqrt(subject.domain.mesh.comm.allreduce(sums))
+    error, norm, noise = np.sqrt(subject.grid.comm.allreduce(sums))
     return 0.0 if error <= noise else float(error / norm) if norm else np.inf
 
 
-def source_oscillation(problem: Diffusion, domain: Domain, uh: fem.Function) -> Finding:
+def source_oscillation(problem: Diffusion, grid: Grid, uh: fem.Function) -> Finding:
     """Bound what the part of f that varies within cells adds to the error. Collective."""
-    subject, comm = Subject(uh, problem.kappa, domain), domain.mesh.comm
-    domain = subject.domain
-    source = CellDatum(domain, "source", problem.source)
-    volumes, variance = cell_sizes(domain._x, domain._cells)[0], np.zeros(len(domain._cells))
+    subject, comm = Subject(uh, problem.kappa, grid.domain), grid.comm
+    grid = subject.grid
+    source = CellDatum(grid, "source", problem.source)
+    volumes, variance = cell_sizes(grid.x, grid.cells)[0], np.zeros(len(grid.cells))
     wanted = _SOURCE_SAMPLES * volumes / comm.allreduce(volumes.sum())
     counts = np.where(wanted <= 16, 16, np.where(wanted <= 256, 256, 4096))
     for count in (16, 256, 4096) if source.degree else ():
         cells = np.flatnonzero(counts == count).astype(np.int32)
         if comm.allreduce(len(cells)):
             with together(comm):
-                for batch, values in source.batches(spread_points(domain._dim, count), cells):
+                for batch, values in source.batches(spread_points(grid.dim, count), cells):
                     variance[batch] = values.var(axis=1)
-    poincare = cell_diameters(domain._x, domain._cells) / np.pi
+    poincare = cell_diameters(grid.x, grid.cells) / np.pi
     squares = poincare**2 * variance * volumes / np.linalg.eigvalsh(subject.kappa)[:, 0]
     return squares, _relative(subject, squares)
 
 
 def second_opinion(
-    domain: Domain,
+    grid: Grid,
     uh: fem.Function,
-    solve: Callable[[Domain], fem.Function],
-    estimate: Callable[[fem.Function, Domain], ErrorEstimate],
-    norm: Callable[[fem.Function, Domain], Subject] | None,
+    solve: Callable[[Grid], fem.Function],
+    estimate: Callable[[fem.Function, Grid], ErrorEstimate],
+    norm: Callable[[fem.Function, Grid], Subject] | None,
 ) -> Finding:
     """Solve on a uniformly finer mesh, and see whether the error seems larger from there.
 
     Collective. The estimate there should be smaller than here. So should the change of the
     solution, which is measured if the estimator's ``norm`` is known.
     """
-    fine, ancestors = split(domain)
-    while fine.mesh.topology.index_map(fine._dim).size_global < FINE_CELLS:
+    fine, ancestors = split(grid)
+    while fine.cell_count < FINE_CELLS:
         fine, parents = split(fine)
         ancestors = ancestors[parents]
     better = solve(fine)
@@ -72,18 +72,18 @@ def second_opinion(
     squares, relative = indicators_of(there) ** 2, there.relative
     if norm is not None:
         subject, coarse = norm(better, fine), Subject(uh)
-        cell = np.full(len(fine._x), -1)
-        cell[fine._cells] = ancestors[:, None]
+        cell = np.full(len(fine.x), -1)
+        cell[fine.cells] = ancestors[:, None]
         vertices = np.flatnonzero(cell >= 0)
-        corners = domain._cells[cell[vertices]]
-        weights = weights_in(domain._x, corners, fine._x[vertices, : fine._dim])[0]
+        corners = grid.cells[cell[vertices]]
+        weights = weights_in(grid.x, corners, fine.x[vertices, : fine.dim])[0]
         change = subject.values.copy()
         change[vertices] -= np.einsum("vj,vjc->vc", weights, coarse.values[corners])
         moved = subject.energies(change)[0]
         # A constant solution changes by its solver's error alone, which is all of its norm.
         level = np.abs(subject.values).max(initial=0)
-        if domain.mesh.comm.allreduce(int((np.abs(change[vertices]) > 1e-9 * level).any())):
+        if grid.comm.allreduce(int((np.abs(change[vertices]) > 1e-9 * level).any())):
             squares, relative = squares + moved, max(relative, _relative(subject, moved))
         else:
             relative = 0.0
-    return np.bincount(ancestors, squares, len(domain._cells)), relative
+    return np.bincount(ancestors, squares, len(grid.cells)), relative

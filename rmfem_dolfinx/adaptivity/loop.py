@@ -2,28 +2,29 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 
-from .._parallel import progress_bar, together, warn
+from .._parallel import free_leftovers, progress_bar, together, warn
 from .._types import Ints, one_of, positive, whole
 from ..estimation.calibrated import estimate_error
 from ..estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from ..estimation.estimate import ErrorEstimate, Subject
 from ..estimation.paper import eta1, eta2
-from ..mesh.domain import Domain, as_domain
-from ..mesh.refinement import refine
+from ..mesh.domain import Domain, MeshLike
+from ..mesh.grid import Grid, as_grid, view_like
+from ..mesh.refinement import balanced, split
 from ..mesh.simplex import cell_sizes
-from ..model.diffusion import Diffusion, solve_any
-from ..model.solver import free_leftovers
+from ..model.interface import Model, Problem, as_model
 from .coarsening import remesh_intervals
 from .confirmation import FINE_CELLS, Finding, second_opinion, source_oscillation
 from .marking import MARKINGS, fair_share, indicators_of, mark, mark_largest
 
+Estimator = str | Callable[[fem.Function], ErrorEstimate] | None
 _ESTIMATORS: dict[str, Callable[..., ErrorEstimate]] = {
     "calibrated": estimate_error,
     "eta1": eta1,
@@ -79,57 +80,58 @@ class AdaptResult:
 class _Task:
     """A problem and an estimator, as functions of any mesh."""
 
-    def __init__(self, problem: Any, estimator: Any, bare: bool) -> None:
-        self.problem, self.bare = problem, bare
-        self.diffusion = problem if isinstance(problem, Diffusion) else None
+    def __init__(self, model: Model, estimator: Estimator) -> None:
+        self.model = model
         self.estimator = "calibrated" if estimator is None else estimator
         if not callable(self.estimator):
             one_of("estimator", self.estimator, _ESTIMATORS)
-        if estimator == "residual" and not self.diffusion:
-            raise ValueError(
-                "The residual estimator needs the problem's source. For a problem of your own, "
-                "pass estimator=lambda uh: rm.residual_estimate(uh, source=...)."
-            )
 
-    def solve(self, domain: Domain) -> fem.Function:
-        return solve_any(self.problem, domain, self.bare)
+    def solve(self, grid: Grid) -> fem.Function:
+        with closing(self.model.on(grid)) as posed:
+            self.diffusion = posed.diffusion
+            return posed.solve()
 
-    def _norm_arguments(self, domain: Domain) -> dict[str, Any]:
+    def _norm_arguments(self, grid: Grid) -> dict[str, Any]:
         if self.estimator in ("eta1", "eta2"):
             return {}
-        return {"kappa": self.diffusion and self.diffusion.kappa, "cell_tags": domain}
+        return {"kappa": self.diffusion and self.diffusion.kappa, "cell_tags": grid.domain}
 
-    def estimate(self, uh: fem.Function, domain: Domain) -> ErrorEstimate:
+    def estimate(self, uh: fem.Function, grid: Grid) -> ErrorEstimate:
         if callable(self.estimator):
-            with together(domain.mesh.comm, may_communicate=True):
+            with together(grid.comm, may_communicate=True):
                 return self.estimator(uh)
-        arguments = self._norm_arguments(domain)
+        arguments = self._norm_arguments(grid)
         if self.estimator == "residual":
-            arguments["source"] = self.problem.source
+            if not self.diffusion:
+                raise ValueError(
+                    "The residual estimator needs the problem's source. For a problem of your "
+                    "own, pass estimator=lambda uh: rm.residual_estimate(uh, source=...)."
+                )
+            arguments["source"] = self.diffusion.source
         return _ESTIMATORS[self.estimator](uh, **arguments)
 
-    def _norm(self, uh: fem.Function, domain: Domain) -> Subject:
-        return Subject(uh, **self._norm_arguments(domain))
+    def _norm(self, uh: fem.Function, grid: Grid) -> Subject:
+        return Subject(uh, **self._norm_arguments(grid))
 
     def hidden_error(self, run: AdaptResult, tol: float) -> Finding | None:
         """Return evidence that the error exceeds ``tol`` although its estimate does not."""
         if self.diffusion:
-            finding = source_oscillation(self.diffusion, run.domain, run.solution)
+            finding = source_oscillation(self.diffusion, Grid(run.domain), run.solution)
             if finding[1] > tol:
                 return finding
             if run.history[-1].cells >= FINE_CELLS:
                 return None
         norm = None if callable(self.estimator) else self._norm
-        finding = second_opinion(run.domain, run.solution, self.solve, self.estimate, norm)
+        finding = second_opinion(Grid(run.domain), run.solution, self.solve, self.estimate, norm)
         return finding if finding[1] > tol else None
 
 
 def adapt(
-    problem: Any,
-    mesh: Any,
+    problem: Problem,
+    mesh: MeshLike,
     *,
     tol: float,
-    estimator: str | Callable[[fem.Function], ErrorEstimate] | None = None,
+    estimator: Estimator = None,
     marking: str = "doerfler",
     coarsen: bool = False,
     max_cells: int = 2_000_000,
@@ -161,20 +163,20 @@ def adapt(
     """
     tol, marking = positive("tol", tol), one_of("marking", marking, MARKINGS)
     max_cells, max_steps = whole("max_cells", max_cells), whole("max_steps", max_steps)
-    task, domain = _Task(problem, estimator, isinstance(mesh, dmesh.Mesh)), as_domain(mesh)
-    if coarsen and domain._dim != 1:
-        raise ValueError(f"coarsen=True works in 1D only, and this mesh is {domain._dim}D.")
-    domain = domain._in_double() if task.diffusion else domain
-    comm, start, history, best = domain.mesh.comm, time.perf_counter(), History(), None
+    task, grid = _Task(as_model(problem, view_like(mesh)), estimator), as_grid(mesh)
+    if coarsen and grid.dim != 1:
+        raise ValueError(f"coarsen=True works in 1D only, and this mesh is {grid.dim}D.")
+    grid = grid.in_double() if task.model.follows_moves else grid
+    comm, start, history, best = grid.comm, time.perf_counter(), History(), None
     with progress_bar(comm, progress, desc="adapting", unit="step") as bar:
         while True:
-            uh = task.solve(domain)
-            estimate = task.estimate(uh, domain)
+            uh = task.solve(grid)
+            estimate = task.estimate(uh, grid)
             eta, dofmap = indicators_of(estimate), uh.function_space.dofmap
-            sizes = _cell_count(domain), dofmap.index_map.size_global * dofmap.index_map_bs
+            sizes = grid.cell_count, dofmap.index_map.size_global * dofmap.index_map_bs
             seconds = comm.bcast(time.perf_counter() - start)
             history = History((*history, Step(*sizes, estimate.total, estimate.relative, seconds)))
-            run = AdaptResult(uh, domain, estimate, False, history)
+            run = AdaptResult(uh, grid.domain, estimate, False, history)
             bar.set_postfix_str(f"{sizes[0]} cells, {estimate.relative:.2%}", refresh=False)
             bar.update()
             with together(comm, may_communicate=True):
@@ -196,15 +198,15 @@ def adapt(
             if len(history) == max_steps:
                 limit = f"max_steps={max_steps}"
                 break
-            if _too_small_to_split(domain, marked):
+            if _too_small_to_split(grid, marked):
                 limit = "the precision of the coordinates"
                 break
             if coarsen:
-                domain = remesh_intervals(domain, marked, eta, fair_share(estimate, tol))
+                grid = remesh_intervals(grid, marked, eta, fair_share(estimate, tol))
             else:
-                domain = refine(domain, marked)
+                grid = balanced(split(grid, marked)[0])
             free_leftovers(comm, len(history))
-            if _cell_count(domain) > max_cells:
+            if grid.cell_count > max_cells:
                 limit = f"max_cells={max_cells}"
                 break
     warn(
@@ -213,12 +215,8 @@ def adapt(
     return replace(best, history=history)
 
 
-def _too_small_to_split(domain: Domain, marked: Ints) -> bool:
-    corners = domain._cells[marked]
-    eps, widths = np.finfo(domain.mesh.geometry.x.dtype).eps, cell_sizes(domain._x, corners)[1]
-    rounding = eps * np.abs(domain._x[corners]).max(axis=(1, 2))
-    return domain.mesh.comm.allreduce(int((widths < 64 * rounding).any())) > 0
-
-
-def _cell_count(domain: Domain) -> int:
-    return domain.mesh.topology.index_map(domain._dim).size_global
+def _too_small_to_split(grid: Grid, marked: Ints) -> bool:
+    corners = grid.cells[marked]
+    eps, widths = np.finfo(grid.mesh.geometry.x.dtype).eps, cell_sizes(grid.x, corners)[1]
+    rounding = eps * np.abs(grid.x[corners]).max(axis=(1, 2))
+    return grid.comm.allreduce(int((widths < 64 * rounding).any())) > 0

@@ -1,7 +1,6 @@
 """The random-mesh estimate, calibrated on each cell against a local quadratic."""
 
 import math
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,15 +9,18 @@ from .._jit import inline, kernel, scratch
 from .._types import Floats, Ints
 from ..mesh.patches import Patches
 from ..mesh.simplex import Dims
+from ..model.data import Datum
 from .cross_points import cross_point_squares
-from .estimate import ErrorEstimate, Subject
+from .estimate import ErrorEstimate, Materials, Subject
 from .moments import FIRST, SECOND, cell_form, fill_gram, load_cell, vertex_sums
 
 #: Small against one and large against rounding: it only decides what a patch leaves open.
 _TINY = 1e-6
 
 
-def estimate_error(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None) -> ErrorEstimate:
+def estimate_error(
+    uh: fem.Function, *, kappa: Datum = None, cell_tags: Materials = None
+) -> ErrorEstimate:
     """Estimate the error of a P1 solution, with no samples and no unknown constant. Collective.
 
     The estimate is exact for the interpolant of a quadratic. It sees only ``uh``, so it misses
@@ -32,15 +34,15 @@ def estimate_error(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None
             is treated apart, since a kink at an interface is physics and not error.
     """
     subject = Subject(uh, kappa, cell_tags)
-    domain, patches = subject.domain, Patches(subject.domain)
+    grid, patches = subject.grid, Patches(subject.grid)
     values = patches.on_vertices(subject.values)
     x, cells, squares = patches.x, patches.cells, np.zeros(patches.owned)
-    if domain.cell_tags is not None:
+    if grid.domain.cell_tags is not None:
         cells, originals = split_materials(patches)
         if subject.conductivity.constant is None and not uh.ufl_shape:
             squares += cross_point_squares(patches, originals, values[:, 0], subject.kappa)
         x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
-    fields = (0,) * (1 + domain._dim * (domain._dim + 1) // 2)
+    fields = (0,) * (1 + grid.dim * (grid.dim + 1) // 2)
     for u in subject.components(values):
         sums = vertex_sums(patches.dims, fields, x, cells, u)
         _calibrate(patches.dims, fields, x, cells, u, sums, subject.kappa, squares)
@@ -53,7 +55,7 @@ def split_materials(patches: Patches) -> tuple[Ints, Ints]:
     Returns:
         The cells, renumbered; and for each vertex added after the others, its original.
     """
-    labels, cells = patches.on_cells(patches.domain._labels), patches.cells.copy()
+    labels, cells = patches.on_cells(patches.grid.labels), patches.cells.copy()
     keeper = np.zeros(len(patches.x), labels.dtype)
     keeper[cells] = labels[:, None]
     cell, corner = np.nonzero(keeper[cells] != labels[:, None])

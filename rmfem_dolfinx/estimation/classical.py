@@ -1,7 +1,5 @@
 """The classical estimators that the paper names, for comparison."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -11,19 +9,21 @@ from .._parallel import together
 from .._types import Floats
 from ..mesh.patches import Patches
 from ..mesh.simplex import cell_diameters, cell_gradients, facing_corners, quadrature, slopes
-from ..model.data import CellDatum
+from ..model.data import CellDatum, Datum
 from .calibrated import split_materials
-from .estimate import ErrorEstimate, Subject
+from .estimate import ErrorEstimate, Materials, Subject
 
 
-def zz_estimate(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None) -> ErrorEstimate:
+def zz_estimate(
+    uh: fem.Function, *, kappa: Datum = None, cell_tags: Materials = None
+) -> ErrorEstimate:
     """Return Zienkiewicz and Zhu's distance of ∇uh from its vertex averages. Collective.
 
     Averages are weighted by volume, within each material. The arguments are those of
     ``estimate_error``.
     """
     subject = Subject(uh, kappa, cell_tags)
-    patches, dim = Patches(subject.domain), subject.domain._dim
+    patches, dim = Patches(subject.grid), subject.grid.dim
     cells, owned = split_materials(patches)[0], patches.owned
     volumes, hats = cell_gradients(patches.x, patches.cells)
     corners, squares = cells.ravel(), np.zeros(owned)
@@ -38,7 +38,7 @@ def zz_estimate(uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None) -
 
 
 def residual_estimate(
-    uh: fem.Function, *, source: Any = 0.0, kappa: Any = None, cell_tags: Any = None
+    uh: fem.Function, *, source: Datum = 0.0, kappa: Datum = None, cell_tags: Materials = None
 ) -> ErrorEstimate:
     """Return η²_K = h²‖f + ∇·κ∇uh‖² + ½ h ‖[κ∇uh·n]‖², each term over κ. Collective.
 
@@ -47,7 +47,7 @@ def residual_estimate(
     the other arguments are those of ``estimate_error``.
     """
     subject = _scalar_subject(uh, kappa, cell_tags)
-    domain, patches, dim = subject.domain, Patches(subject.domain), subject.domain._dim
+    grid, patches, dim = subject.grid, Patches(subject.grid), subject.grid.dim
     volumes, hats = cell_gradients(patches.x, patches.cells)
     means = patches.on_cells(np.broadcast_to(subject.kappa, (patches.owned, dim, dim)))
     strength, owned = np.trace(means, axis1=1, axis2=2) / dim, slice(patches.owned)
@@ -57,23 +57,23 @@ def residual_estimate(
     across = facing_corners(patches.cells, len(patches.x))
     jumps = np.where(across >= 0, flux + flux.ravel()[across], 0) ** 2
     jumps /= np.maximum(strength[:, None], strength[across // (dim + 1)])
-    h = cell_diameters(patches.x, domain._cells)
+    h = cell_diameters(patches.x, grid.cells)
     squares = h / 2 * dim * (volumes * (jumps * steepness).sum(axis=1))[owned]
 
-    residual = CellDatum(domain, "source", source).ufl()
+    residual = CellDatum(grid, "source", source).ufl()
     if subject.conductivity.degree:
         residual += ufl.div(subject.conductivity.ufl() * ufl.grad(uh))
     points, weights = quadrature(dim, 4)
-    compiled = _compat.expression(domain.mesh, residual, points)
-    values = compiled.eval(domain.mesh, np.arange(patches.owned)).reshape(-1, len(weights))
-    with together(domain.mesh.comm):
+    compiled = _compat.expression(grid.mesh, residual, points)
+    values = compiled.eval(grid.mesh, np.arange(patches.owned)).reshape(-1, len(weights))
+    with together(grid.comm):
         if not np.isfinite(values).all():
             raise ValueError("source must be finite.")
     return subject.estimate(squares + h**2 * (values**2 @ weights) * (volumes / strength)[owned])
 
 
 def babuska_rheinboldt_estimate(
-    uh: fem.Function, *, kappa: Any = None, cell_tags: Any = None
+    uh: fem.Function, *, kappa: Datum = None, cell_tags: Materials = None
 ) -> ErrorEstimate:
     """Return Babuška and Rheinboldt's estimator, for 1D only. Collective.
 
@@ -81,9 +81,9 @@ def babuska_rheinboldt_estimate(
     arguments are those of ``estimate_error``; κ is taken as constant on each cell.
     """
     subject = _scalar_subject(uh, kappa, cell_tags)
-    if subject.domain._dim != 1:
+    if subject.grid.dim != 1:
         raise ValueError("The Babuška–Rheinboldt estimator is defined in 1D only.")
-    patches = Patches(subject.domain)
+    patches = Patches(subject.grid)
     cells, originals = split_materials(patches)
     h, hats = cell_gradients(patches.x, patches.cells)
     g: Floats = slopes(hats, patches.cells, patches.on_vertices(subject.values)[:, 0])[:, 0]
@@ -95,7 +95,7 @@ def babuska_rheinboldt_estimate(
     )
 
 
-def _scalar_subject(uh: fem.Function, kappa: Any, cell_tags: Any) -> Subject:
+def _scalar_subject(uh: fem.Function, kappa: Datum, cell_tags: Materials) -> Subject:
     subject = Subject(uh, kappa, cell_tags)
     if uh.ufl_shape:
         raise ValueError(

@@ -1,7 +1,6 @@
 """The two estimators of Abdulle and Garegnani, sampled or in the limit of small moves."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -9,7 +8,7 @@ from dolfinx import fem
 from .._types import Floats, Ints, whole
 from ..mesh.simplex import cell_gradients, cell_sizes, facing_corners, other_corners, slopes
 from ..perturbation.moves import landing_cells, place_moves
-from ..perturbation.random_mesh import RandomMesh
+from ..perturbation.random_mesh import RandomMesh, shaking_of
 from .estimate import ErrorEstimate, Subject
 from .moments import mean_square_change, vertex_sums
 from .sampled import add_changes, add_overlaps
@@ -64,7 +63,7 @@ def eta2(
     It is normalised by E|ᾱ|². The arguments are those of ``eta1``.
     """
     shaken = _Shaken(uh, p, boundary, seed)
-    patches, dim, law = shaken.patches, shaken.dim, shaken.mesh._law
+    patches, dim, law = shaken.patches, shaken.dim, shaken.mesh.law
     total = np.zeros(patches.owned)
     if samples is None:
         for u in shaken.components:
@@ -86,11 +85,12 @@ class _Shaken:
 
     def __init__(self, uh: fem.Function, p: float, boundary: str, seed: int) -> None:
         self.subject = Subject(uh)
-        self.mesh = RandomMesh(self.subject.domain, p=p, boundary=boundary, seed=seed)
-        self.patches, self.dim = self.mesh._patches, self.subject.domain._dim
+        random_mesh = RandomMesh(self.subject.grid.domain, p=p, boundary=boundary, seed=seed)
+        self.mesh = shaking_of(random_mesh)
+        self.patches, self.dim = self.mesh.patches, self.subject.grid.dim
         self.components = self.subject.components(self.patches.on_vertices(self.subject.values))
-        self.volumes, widths = cell_sizes(self.patches.x, self.subject.domain._cells)
-        self.scales = (widths / self.mesh._length) ** (1 - self.mesh.p)
+        self.volumes, widths = cell_sizes(self.patches.x, self.subject.grid.cells)
+        self.scales = (widths / self.mesh.length) ** (1 - self.mesh.p)
 
     def gradients(self) -> tuple[Floats, list[Floats]]:
         """Return the gradients of the hat functions, and of each component."""
@@ -111,22 +111,18 @@ def _sliver_limit(shaken: _Shaken, hats: Floats, gradients: list[Floats]) -> Flo
     for batch in np.array_split(np.arange(patches.owned), patches.owned // 8192 + 1):
         cell, side = np.nonzero(across[batch] >= 0)
         cell = batch[cell]
-        jumps: Any = sum(
-            ((g[cell] - g[across[cell, side] // size]) ** 2).sum(axis=1) for g in gradients
-        )
+        jumps = sum(((g[cell] - g[across[cell, side] // size]) ** 2).sum(axis=1) for g in gradients)
         steepness = np.linalg.norm(hats[cell, side], axis=1)
         vertices = patches.cells[cell[:, None], other_corners(size)[side]]
         normals = -hats[cell, side] / steepness[:, None]
         areas = shaken.dim * shaken.volumes[cell] * steepness
-        np.add.at(
-            total, cell, jumps * areas * sliver_thickness(shaken.mesh._law, vertices, normals)
-        )
+        np.add.at(total, cell, jumps * areas * sliver_thickness(shaken.mesh.law, vertices, normals))
     return total
 
 
 def _sum_sliding(shaken: _Shaken, u: Floats, sums: Floats) -> None:
     """Replace the sums of vertices that slide, whose directions fill no cone, by a fixed rule."""
-    law, patches, dim = shaken.mesh._law, shaken.patches, shaken.dim
+    law, patches, dim = shaken.mesh.law, shaken.patches, shaken.dim
     sliding = np.flatnonzero(law.plane >= 0)
     if not len(sliding):
         return

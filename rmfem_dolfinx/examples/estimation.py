@@ -6,7 +6,6 @@ front and Kellogg's problem are from Mitchell's NIST set of adaptive-refinement 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,10 +16,12 @@ from dolfinx import mesh as dmesh
 from ufl import atan, cos, exp, pi, sin, sqrt
 
 from .. import _compat
-from .._types import Floats
+from .._types import Expr, Floats
 from ..mesh.arrays import MeshArrays, scatter
 from ..mesh.domain import Domain
+from ..mesh.grid import as_grid
 from ..mesh.p1 import cell_values
+from ..model.data import Datum, resolve
 from ..model.diffusion import Diffusion
 
 
@@ -30,7 +31,7 @@ class Example:
 
     problem: Diffusion
     domain: Callable[[MPI.Comm], Domain]
-    exact: Callable[[Any], Any]
+    exact: Callable[[Expr], Expr]
     #: The relative error that benchmarks adapt to.
     tol: float = 0.03
 
@@ -52,14 +53,14 @@ class Example:
 
 
 def manufactured(
-    exact: Callable[[Any], Any],
+    exact: Callable[[Expr], Expr],
     domain: Callable[[MPI.Comm], Domain],
-    kappa: Any = 1.0,
+    kappa: Datum = 1.0,
     tol: float = 0.03,
 ) -> Example:
     """Return the problem whose source and Dirichlet data make ``exact`` its solution."""
 
-    def source(x: Any) -> Any:
+    def source(x: Expr) -> Expr:
         return -ufl.div((kappa(x) if callable(kappa) else kappa) * ufl.grad(exact(x)))
 
     return Example(Diffusion(kappa, source, exact), domain, exact, tol)
@@ -75,7 +76,7 @@ def quadrants(comm: MPI.Comm, n: int, tags: tuple[int | None, ...]) -> Domain:
     """Mesh the quadrants of (−1, 1)², n×n squares each, with ``tags``; None leaves one out."""
     grid = np.indices((2 * n + 1, 2 * n + 1)).reshape(2, -1).T
     low = np.flatnonzero((grid < 2 * n).all(axis=1))[:, None]
-    cells: Any = (low + np.array([0, 2 * n + 1, 2 * n + 2, 0, 1, 2 * n + 2])).reshape(-1, 3)
+    cells: np.ndarray = (low + np.array([0, 2 * n + 1, 2 * n + 2, 0, 1, 2 * n + 2])).reshape(-1, 3)
     x = grid / n - 1
     centres = x[cells].mean(axis=1)
     quadrant = (np.arctan2(centres[:, 1], centres[:, 0]) // (np.pi / 2)).astype(int) % 4
@@ -84,10 +85,10 @@ def quadrants(comm: MPI.Comm, n: int, tags: tuple[int | None, ...]) -> Domain:
     arrays = MeshArrays.untagged(x[used], cells)
     if len(set(tags) - {None}) > 1:
         arrays.cell_tags[:] = np.array([tag or 0 for tag in tags])[quadrant[kept]]
-    return scatter(comm, arrays)
+    return scatter(comm, arrays).domain
 
 
-def _corner_solution(x: Any) -> Any:
+def _corner_solution(x: Expr) -> Expr:
     # The angle is measured from the domain's bisector, which puts the branch cut outside it.
     angle = ufl.atan2(x[1] - x[0], x[0] + x[1]) + 3 * pi / 4
     return (x[0] ** 2 + x[1] ** 2) ** (1 / 3) * sin(2 / 3 * angle)
@@ -100,7 +101,7 @@ class _Checkerboard(Example):
     def error(self, uh: fem.Function, *, energy: bool = True) -> float:
         mesh = uh.function_space.mesh
         x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
-        kappa, u = self.problem.kappa(x), self.exact(x)
+        kappa, u = resolve(as_grid(mesh), "kappa", self.problem.kappa), self.exact(x)
         # a(u − uh, u − uh) = a(uh, uh) + ∮ κ ∂u/∂n (u − 2 uh), since f = 0.
         inside = kappa * ufl.inner(ufl.grad(uh), ufl.grad(uh)) * ufl.dx
         rim = kappa * ufl.dot(ufl.grad(u), n) * (u - 2 * uh) * ufl.ds(degree=12)
@@ -111,7 +112,7 @@ def checkerboard(tau: float) -> Example:
     """Return Kellogg's problem with the contrast that makes u behave like r^tau."""
     contrast, rho, sigma = np.tan(tau * np.pi / 4) ** -2, pi / 4, pi / 4 - pi / (2 * tau)
 
-    def exact(x: Any) -> Any:
+    def exact(x: Expr) -> Expr:
         theta = pi - ufl.atan2(x[1], -x[0])
         mu = cos((pi / 2 - rho) * tau) * cos((theta - 3 * pi / 2 - sigma) * tau)
         for end, piece in (
@@ -128,11 +129,11 @@ def checkerboard(tau: float) -> Example:
     return _Checkerboard(problem, lambda comm: quadrants(comm, 2, (1, 2, 1, 2)), exact, 0.1)
 
 
-def _distance(x: Any, *centre: float) -> Any:
+def _distance(x: Expr, *centre: float) -> Expr:
     return sqrt(_square(x, *centre))
 
 
-def _square(x: Any, *centre: float) -> Any:
+def _square(x: Expr, *centre: float) -> Expr:
     return sum((x[k] - c) ** 2 for k, c in enumerate(centre))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +10,7 @@ import numpy as np
 import ufl
 from ufl import pi, sin
 
-from .._types import Floats
+from .._types import Expr, Floats
 from ..forward.problem import InverseProblem
 from ..mesh.domain import Domain
 from ..model.diffusion import Diffusion
@@ -32,7 +31,7 @@ class Inversion:
     xi: Floats
     #: A mesh much finer than any that inverts the data.
     fine: Callable[[MPI.Comm], Domain]
-    extra: Callable[[Any], Any] | None = None
+    extra: Callable[[Expr], Expr] | None = None
 
     @cached_property
     def _exact(self) -> Callable[[Floats], Floats]:
@@ -48,7 +47,7 @@ class Inversion:
         return InverseProblem(self.model, self.prior, data)
 
 
-def _step(x: Any, choose: Callable[..., Any]) -> Any:
+def _step(x: Expr, choose: Callable[..., Expr]) -> Expr:
     return choose(x < 0.2, 1.0, choose(x < 0.6, 1.5, choose(x < 0.8, 0.5, 1.0)))
 
 

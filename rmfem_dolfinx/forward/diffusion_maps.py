@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, override
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._parallel import together
-from .._types import Floats, Ints
+from .._types import Floats, Ints, SolveError
 from ..mesh.locate import Located, spread
 from ..mesh.p1 import dg0_function, set_cell_values
 from ..mesh.simplex import cell_gradients, quadrature, slopes
 from ..model.diffusion import LinearSystem, System
-from ..model.solver import SolveError, Solver
+from ..model.solver import Solver
 from ..statistics.priors import KLPrior
 from . import banded
 from .maps import ForwardMap, basis_at
@@ -38,12 +38,10 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, system: System, prior: KLPrior) -> Terms:
         """Evaluate them. Collective."""
-        domain = system.domain
-        points, weights = quadrature(domain._dim, system.problem.quadrature_degree or 2)
+        grid = system.grid
+        points, weights = quadrature(grid.dim, system.problem.quadrature_degree or 2)
         kappa = np.einsum("cq...,q->cq...", system.kappa.at(points), weights)
-        return cls(
-            basis_at(prior, domain, points), kappa, *cell_gradients(domain._x, domain._cells)
-        )
+        return cls(basis_at(prior, grid, points), kappa, *cell_gradients(grid.x, grid.cells))
 
 
 class Layout(NamedTuple):
@@ -57,7 +55,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, system: System) -> Layout:
         """Order the free vertices by reverse Cuthill–McKee, on one rank."""
-        cells, fixed = system.domain._cells.astype(np.int64), system.boundary.fixed
+        cells, fixed = system.grid.cells.astype(np.int64), system.boundary.fixed
         count, free = len(fixed), np.flatnonzero(~fixed)
         a, b = (cells[:, corners] for corners in np.triu_indices(cells.shape[1], 1))
         graph = csr_array((np.ones(a.size, bool), (a.ravel(), b.ravel())), shape=(count, count))
@@ -93,7 +91,7 @@ class BandedMap(ForwardMap):
         given = system.boundary.values()
         level = float(given[fixed].mean())  # An offset such as 300 K would cost digits.
         sensors = np.argsort(located.rows)
-        around = system.domain._cells[located.cells[sensors]]
+        around = system.grid.cells[located.cells[sensors]]
         self.band = banded.Band(
             basis=basis.transpose(2, 1, 0).reshape(prior.modes, -1).copy(),
             weights=weights.T.flatten(),
@@ -118,7 +116,8 @@ class BandedMap(ForwardMap):
             predictions=np.zeros(len(sensors)),
         )
 
-    def _predict(self, xi: Floats) -> Floats:
+    @override
+    def predict(self, xi: Floats) -> Floats:
         if not banded.predict(self.band, xi):
             raise SolveError(_OVERFLOW)
         return self.band.predictions.copy()
@@ -130,10 +129,12 @@ class BandedMap(ForwardMap):
             raise SolveError(_OVERFLOW)
         return energy, jacobian.T
 
-    def _differentiate(self, xi: Floats) -> Floats:
+    @override
+    def differentiate(self, xi: Floats) -> Floats:
         return self._linearise(xi, self.band.factor, np.empty_like(self.band.expansion))[1]
 
-    def _anchor(self, xi: Floats | None) -> None:
+    @override
+    def anchor(self, xi: Floats | None) -> None:
         band = self.band
         band.energy[0] = 0
         if xi is not None and len(band.factor) > _NARROW * (len(band.starts) - 1):
@@ -146,15 +147,15 @@ class PetscMap(ForwardMap):
 
     def __init__(self, system: System, prior: KLPrior) -> None:
         super().__init__(prior.modes)
-        self._system, self._prior, domain = system, prior, system.domain
-        self._kappa = dg0_function(domain.mesh, np.zeros((len(domain._cells), *system.kappa.shape)))
+        self._system, self._prior, grid = system, prior, system.grid
+        self._kappa = dg0_function(grid.mesh, np.zeros((len(grid.cells), *system.kappa.shape)))
         self._linear = LinearSystem(system, self._kappa, 0)
-        self._corners = system.dofs[domain._cells]
+        self._corners = system.dofs[grid.cells]
         self._near: Solver | None = None
 
     def follow(self, located: Located) -> PetscMap:
         """Take up the mesh as it now stands."""
-        self._anchor(None)
+        self.anchor(None)
         self._terms, self._located = Terms.of(self._system, self._prior), located
         self._linear.update_data(self._system.load())
         return self
@@ -162,7 +163,7 @@ class PetscMap(ForwardMap):
     def _assemble(self, xi: Floats) -> Floats:
         with np.errstate(over="ignore"):
             factors = np.exp(self._terms.basis @ xi)
-        with together(self._system.domain.mesh.comm):
+        with together(self._system.grid.comm):
             if not ((factors > 1e-150) & (factors < 1e150)).all():
                 raise SolveError(_OVERFLOW)
         set_cell_values(self._kappa, np.einsum("cq,cq...->c...", factors, self._terms.kappa))
@@ -171,9 +172,10 @@ class PetscMap(ForwardMap):
 
     def _observe(self, u: Floats) -> Floats:
         mine = np.vecdot(self._located.weights, u[self._corners[self._located.cells]])
-        return spread(self._system.domain.mesh.comm, self._located, mine)
+        return spread(self._system.grid.comm, self._located, mine)
 
-    def _predict(self, xi: Floats) -> Floats:
+    @override
+    def predict(self, xi: Floats) -> Floats:
         self._assemble(xi)
         if self._near is not None:
             guess = np.append(1, xi - self._centre) @ self._expansion
@@ -200,10 +202,12 @@ class PetscMap(ForwardMap):
             expansion.append(self._linear.solve_free())
         return expansion
 
-    def _differentiate(self, xi: Floats) -> Floats:
+    @override
+    def differentiate(self, xi: Floats) -> Floats:
         return np.column_stack([self._observe(rate) for rate in self._expand(xi)[1:]])
 
-    def _anchor(self, xi: Floats | None) -> None:
+    @override
+    def anchor(self, xi: Floats | None) -> None:
         if self._near is not None:
             self._near.destroy()
             self._near = None
@@ -222,5 +226,5 @@ class PetscMap(ForwardMap):
 
     def close(self) -> None:
         """Free PETSc's objects."""
-        self._anchor(None)
+        self.anchor(None)
         self._linear.close()

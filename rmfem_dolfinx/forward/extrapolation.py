@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from typing import override
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from .._types import Floats
-from ..mesh.domain import Domain
+from ..mesh.grid import Grid
 from ..mesh.locate import Located, spread
-from ..mesh.refinement import refine
+from ..mesh.refinement import balanced, split
 from ..statistics.observations import Observations
 from .maps import ForwardMap
 from .problem import InverseProblem, Maps
@@ -23,14 +24,16 @@ class _Extrapolated(ForwardMap):
     """W G_{h/2} − G_h / 3, where the rows of W sum to 4/3."""
 
     def __init__(self, weights: csr_array, fine: ForwardMap, coarse: ForwardMap) -> None:
-        super().__init__(fine._modes)
+        super().__init__(fine.modes)
         self._weights, self._fine, self._coarse = weights, fine, coarse
 
-    def _predict(self, xi: Floats) -> Floats:
-        return self._weights @ self._fine._predict(xi) - self._coarse._predict(xi) / 3
+    @override
+    def predict(self, xi: Floats) -> Floats:
+        return self._weights @ self._fine.predict(xi) - self._coarse.predict(xi) / 3
 
-    def _differentiate(self, xi: Floats) -> Floats:
-        return self._weights @ self._fine._differentiate(xi) - self._coarse._differentiate(xi) / 3
+    @override
+    def differentiate(self, xi: Floats) -> Floats:
+        return self._weights @ self._fine.differentiate(xi) - self._coarse.differentiate(xi) / 3
 
 
 @contextmanager
@@ -42,23 +45,23 @@ def extrapolated(problem: InverseProblem, maps: Maps) -> Iterator[ForwardMap]:
     interpolate by quadratics. Any other model is extrapolated at the sensors.
     """
     coarse, weights = maps.on(None), 4 / 3 * eye_array(len(problem.observations), format="csr")
-    if coarse._reads_p1():
-        nodes, weights = _quadratic_stencils(maps.domain, maps.home)
+    if coarse.reads_p1():
+        nodes, weights = _quadratic_stencils(maps.grid, maps.home)
         blank = Observations(nodes, np.zeros(len(nodes)), noise_std=1.0)
         problem = replace(problem, observations=blank)
-    with closing(Maps(problem, refine(maps.domain), maps.bare)) as fine:
+    with closing(Maps(problem, balanced(split(maps.grid)[0]), maps.view)) as fine:
         yield _Extrapolated(weights, fine.on(None), coarse)
 
 
-def _quadratic_stencils(domain: Domain, sensors: Located) -> tuple[Floats, csr_array]:
+def _quadratic_stencils(grid: Grid, sensors: Located) -> tuple[Floats, csr_array]:
     """Return the P2 nodes of the sensors' cells, and the weights of I₂ + I₁ / 3 at the sensors."""
-    comm, size = domain.mesh.comm, domain._dim + 1
-    corners = spread(comm, sensors, domain._x[domain._cells[sensors.cells], : domain._dim])
+    comm, size = grid.comm, grid.dim + 1
+    corners = spread(comm, sensors, grid.x[grid.cells[sensors.cells], : grid.dim])
     corners += _INSET * (corners.mean(axis=1, keepdims=True) - corners)
     hats = (spread(comm, sensors, sensors.weights) - _INSET / size) / (1 - _INSET)
     i, j = np.triu_indices(size, 1)
     nodes = np.concatenate([corners, (corners[:, i] + corners[:, j]) / 2], axis=1)
     weights = np.hstack([hats * (2 * hats - 1) + hats / 3, 4 * hats[:, i] * hats[:, j]])
-    nodes, columns = np.unique(nodes.reshape(-1, domain._dim), axis=0, return_inverse=True)
+    nodes, columns = np.unique(nodes.reshape(-1, grid.dim), axis=0, return_inverse=True)
     rows = np.repeat(np.arange(len(weights)), weights.shape[1])
     return nodes, csr_array((weights.ravel(), (rows, columns)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 from dolfinx import fem
@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .._parallel import together
-from .._types import Floats, real_array
-from ..mesh.domain import Domain
+from .._types import Floats, SolveError, real_array
+from ..mesh.grid import Grid, View
 from ..mesh.locate import Located, evaluate, spread
 from ..mesh.p1 import is_p1, set_cell_values
 from ..mesh.simplex import barycentric, quadrature
-from ..model.diffusion import require_solution
-from ..model.solver import SolveError
+from ..model.interface import require_solution
 from ..statistics.priors import KLPrior
 
 
@@ -27,43 +26,52 @@ class ForwardMap:
     """
 
     def __init__(self, modes: int) -> None:
-        self._modes = modes
+        self.modes = modes
 
-    def __call__(self, xi: ArrayLike) -> Floats:
+    def predict(self, xi: Floats) -> Floats:
         """Return the predictions, ``(sensors,)``."""
-        return self._predict(self._checked(xi))
-
-    def jacobian(self, xi: ArrayLike) -> Floats:
-        """Return their derivatives, ``(sensors, modes)``; for a user's model, by differences."""
-        return self._differentiate(self._checked(xi))
-
-    def _checked(self, xi: ArrayLike) -> Floats:
-        xi = real_array("xi", xi)
-        if xi.shape != (self._modes,):
-            raise ValueError(f"xi must have shape ({self._modes},), not {xi.shape}.")
-        return xi
-
-    def _predict(self, xi: Floats) -> Floats:
         raise NotImplementedError
 
-    def _differentiate(self, xi: Floats) -> Floats:
+    def differentiate(self, xi: Floats) -> Floats:
+        """Return their derivatives, ``(sensors, modes)``."""
         step = 1e-3  # Of the prior's width; large enough to rise above an iterative solver's error.
-        columns = [self._predict(xi + e) - self._predict(xi - e) for e in step * np.eye(len(xi))]
+        columns = [self.predict(xi + e) - self.predict(xi - e) for e in step * np.eye(len(xi))]
         return np.column_stack(columns) / (2 * step)
 
-    def _anchor(self, xi: Floats | None) -> None:
+    def anchor(self, xi: Floats | None) -> None:
         """Prepare for many solves near ``xi``; or with None, forget that."""
 
-    def _reads_p1(self) -> bool:
+    def reads_p1(self) -> bool:
         """Tell whether the predictions are values of a continuous P1 function."""
         return True
 
 
-def basis_at(prior: KLPrior, domain: Domain, reference: Floats) -> Floats:
+class Forward:
+    """A forward map as users get it. Calls are collective on its mesh."""
+
+    def __init__(self, inner: ForwardMap) -> None:
+        self._map = inner
+
+    def __call__(self, xi: ArrayLike) -> Floats:
+        """Return the predictions, ``(sensors,)``."""
+        return self._map.predict(self._checked(xi))
+
+    def jacobian(self, xi: ArrayLike) -> Floats:
+        """Return their derivatives, ``(sensors, modes)``; for a user's model, by differences."""
+        return self._map.differentiate(self._checked(xi))
+
+    def _checked(self, xi: ArrayLike) -> Floats:
+        xi = real_array("xi", xi)
+        if xi.shape != (self._map.modes,):
+            raise ValueError(f"xi must have shape ({self._map.modes},), not {xi.shape}.")
+        return xi
+
+
+def basis_at(prior: KLPrior, grid: Grid, reference: Floats) -> Floats:
     """Return the prior's basis ``(cells, points, modes)`` at reference points. Collective."""
-    points = barycentric(reference) @ domain._x[domain._cells, : domain._dim]
-    with together(domain.mesh.comm):
-        values = prior.basis(points.reshape(-1, domain._dim))
+    points = barycentric(reference) @ grid.x[grid.cells, : grid.dim]
+    with together(grid.comm):
+        values = prior.basis(points.reshape(-1, grid.dim))
     return values.reshape(len(points), len(reference), prior.modes)
 
 
@@ -78,18 +86,18 @@ class ModelMap(ForwardMap):
         self,
         model: Callable[..., Any],
         prior: KLPrior,
-        domain: Domain,
-        bare: bool,
+        grid: Grid,
+        view: View,
         points: Floats,
         located: Located,
     ) -> None:
         super().__init__(prior.modes)
-        self._mesh, self._points, self._located = domain.mesh, points, located
-        rule = quadrature(domain._dim, 2)[0]
-        self._basis = np.linalg.inv(barycentric(rule)) @ basis_at(prior, domain, rule)
-        self._theta = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)), name="theta")
-        with together(domain.mesh.comm, may_communicate=True):
-            self._solver = model(domain.mesh if bare else domain, self._theta)
+        self._mesh, self._points, self._located = grid.mesh, points, located
+        rule = quadrature(grid.dim, 2)[0]
+        self._basis = np.linalg.inv(barycentric(rule)) @ basis_at(prior, grid, rule)
+        self._theta = fem.Function(fem.functionspace(grid.mesh, ("DG", 1)), name="theta")
+        with together(grid.comm, may_communicate=True):
+            self._solver = model(view(grid), self._theta)
             if not callable(getattr(self._solver, "solve", None)):
                 raise TypeError(
                     "The model must return something with a .solve() method, such as a "
@@ -97,7 +105,8 @@ class ModelMap(ForwardMap):
                 )
         self._sound: tuple[fem.Function, Floats] | None = None
 
-    def _predict(self, xi: Floats) -> Floats:
+    @override
+    def predict(self, xi: Floats) -> Floats:
         set_cell_values(self._theta, self._basis @ xi)
         try:
             with together(self._mesh.comm, may_communicate=True):
@@ -112,9 +121,10 @@ class ModelMap(ForwardMap):
         mine = evaluate(uh, self._points[self._located.rows], self._located.cells)
         return spread(self._mesh.comm, self._located, mine)
 
-    def _reads_p1(self) -> bool:
+    @override
+    def reads_p1(self) -> bool:
         with suppress(SolveError):  # The search for the mode starts here too, and will report it.
-            self._predict(np.zeros(self._modes))
+            self.predict(np.zeros(self.modes))
         return self._sound is not None and is_p1(self._sound[0])
 
     def _solve(self) -> Any:

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import least_squares
 
-from .._types import Floats
-from ..model.solver import SolveError
-from ..statistics.observations import Observations
+from .._types import Floats, SolveError
+from ..statistics.observations import Observations, whiten
 from .maps import ForwardMap
 
 _MAX_SOLVES = 500
@@ -33,7 +32,7 @@ def find_mode(
         The best point reached, and the predictions there without ``bias``.
     """
     try:
-        latest = {guess.tobytes(): forward._predict(guess)}
+        latest = {guess.tobytes(): forward.predict(guess)}
     except SolveError as error:
         raise SolveError(
             f"The model cannot be solved where the search for a mode starts. {error}"
@@ -46,15 +45,15 @@ def find_mode(
             latest.clear()
             latest[xi.tobytes()] = np.full(len(data), np.nan)  # Shrinks the trust region.
             with suppress(SolveError):
-                latest[xi.tobytes()] = forward._predict(xi)
-        return np.concatenate([data._whiten(latest[xi.tobytes()] + bias - data.values), xi])
+                latest[xi.tobytes()] = forward.predict(xi)
+        return np.concatenate([whiten(data, latest[xi.tobytes()] + bias - data.values), xi])
 
     def jacobian(xi: Floats) -> Floats:
         nonlocal best
         r = residuals(xi)
         misfit = float(np.sqrt(np.mean(r[: len(data)] ** 2)))
         best = best[0]._replace(mode=xi.copy(), found=False, misfit=misfit), latest[xi.tobytes()]
-        matrix = np.vstack([data._whiten(forward._differentiate(xi)), identity])
+        matrix = np.vstack([whiten(data, forward.differentiate(xi)), identity])
         upper = np.linalg.qr(matrix, mode="r")
         factor = scipy.linalg.solve_triangular(upper * np.sign(np.diag(upper))[:, None], identity)
         distance = np.linalg.norm(factor.T @ (matrix.T @ r))  # To the mode, in posterior widths.

@@ -2,25 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from dolfinx import mesh as dmesh
 
 from .. import _compat
+from .._parallel import free_leftovers
 from .._types import Floats
 from ..mesh.arrays import gather
-from ..mesh.domain import Domain, as_domain
+from ..mesh.domain import MeshLike
+from ..mesh.grid import Grid, View, as_grid, view_like
 from ..mesh.locate import as_points, locate_all, relocate
 from ..mesh.simplex import quadrature
 from ..model.data import CellDatum
 from ..model.diffusion import Diffusion, System
-from ..model.solver import free_leftovers
 from ..statistics.fields import CellPolynomials, Field, Uniform, lagrange_table
-from ..statistics.observations import Observations
-from ..statistics.priors import KLPrior
+from ..statistics.observations import Observations, describe
+from ..statistics.priors import KLPrior, dimension
 from .diffusion_maps import MAX_BAND, BandedMap, Layout, PetscMap
-from .maps import ForwardMap, ModelMap
+from .maps import Forward, ForwardMap, ModelMap
 
 #: Forward maps are kept from one phase to the next up to this many, since a user's model holds
 #: communicators, and up to this many cells in all.
@@ -51,9 +52,9 @@ class InverseProblem:
             if not isinstance(value := getattr(self, name), kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
 
-    def forward(self, mesh: Any) -> ForwardMap:
+    def forward(self, mesh: MeshLike) -> Forward:
         """Return the map ξ → predictions on ``mesh``, a plain callable. Collective."""
-        return Maps(self, as_domain(mesh), isinstance(mesh, dmesh.Mesh)).on(None)
+        return Forward(Maps(self, as_grid(mesh), view_like(mesh)).on(None))
 
 
 class Maps:
@@ -62,40 +63,44 @@ class Maps:
     def __init__(
         self,
         problem: InverseProblem,
-        domain: Domain,
-        bare: bool,
+        grid: Grid,
+        view: View,
         displacement: Callable[[int], Floats] | None = None,
     ) -> None:
-        self._problem, self.bare, self._displacement = problem, bare, displacement
+        self._problem, self.view, self._displacement = problem, view, displacement
         self.random = displacement is not None
-        self.domain, data = domain._in_double(), problem.observations
-        if problem.prior._dim != domain._dim:
-            raise ValueError(f"The prior is {problem.prior._dim}D, but the mesh is {domain._dim}D.")
-        self._points = as_points(data.points, domain._dim)
-        self.home = locate_all(self.domain, self._points, "observation points", data._describe)
+        self.grid, data = grid.in_double(), problem.observations
+        if dimension(problem.prior) != grid.dim:
+            raise ValueError(
+                f"The prior is {dimension(problem.prior)}D, but the mesh is {grid.dim}D."
+            )
+        self._points = as_points(data.points, grid.dim)
+        self.home = locate_all(
+            self.grid, self._points, "observation points", partial(describe, data)
+        )
         self._kept: dict[int | None, ForwardMap] = {}
         self._built = 0
         self._system = self._layout = self._petsc = None
         if isinstance(problem.model, Diffusion):
-            self._system = System(problem.model, self._clone() if displacement else self.domain)
-            if domain.mesh.comm.size == 1 and not problem.model.petsc_options:
+            self._system = System(problem.model, self._clone() if displacement else self.grid)
+            if grid.comm.size == 1 and not problem.model.petsc_options:
                 self._layout = Layout.of(self._system)
             if self._layout is None or self._layout.starts[-1] > MAX_BAND:
                 self._petsc = PetscMap(self._system, problem.prior)
 
-    def _clone(self) -> Domain:
-        return self.domain._on(_compat.clone(self.domain.mesh))
+    def _clone(self) -> Grid:
+        return self.grid.on(_compat.clone(self.grid.mesh))
 
     def on(self, k: int | None) -> ForwardMap:
         """Return the map on realisation ``k``, or on the mesh itself; valid until the next call."""
         k = k if self._displacement else None
         if k in self._kept:
-            self._kept[k]._anchor(None)
+            self._kept[k].anchor(None)
             return self._kept[k]
-        problem, moved, located = self._problem, self.domain, self.home
+        problem, moved, located = self._problem, self.grid, self.home
         if self._displacement:
-            moved = self._system.domain if self._system else self._clone()
-            moved.mesh.geometry.x[:] = self.domain._x + (0 if k is None else self._displacement(k))
+            moved = self._system.grid if self._system else self._clone()
+            moved.mesh.geometry.x[:] = self.grid.x + (0 if k is None else self._displacement(k))
             located = relocate(moved, self._points, self.home)
         if self._petsc:
             return self._petsc.follow(located)
@@ -104,9 +109,9 @@ class Maps:
             made = BandedMap(self._system, self._layout, problem.prior, located)
         else:
             self._built += 1
-            free_leftovers(moved.mesh.comm, self._built)
-            made = ModelMap(problem.model, problem.prior, moved, self.bare, self._points, located)  # type: ignore[arg-type]
-        cells = moved.mesh.topology.index_map(moved._dim).size_global / moved.mesh.comm.size
+            free_leftovers(moved.comm, self._built)
+            made = ModelMap(problem.model, problem.prior, moved, self.view, self._points, located)  # type: ignore[arg-type]
+        cells = moved.cell_count / moved.comm.size
         if len(self._kept) < min(_KEPT_MAPS, _KEPT_CELLS / cells):
             self._kept[k] = made
         return made
@@ -118,15 +123,15 @@ class Maps:
             self._petsc.close()
 
 
-def base_conductivity(model: Any, domain: Domain) -> Field | None:
+def base_conductivity(model: object, grid: Grid) -> Field | None:
     """Return on rank 0 the κ that exp θ multiplies; a formula is fitted by a quadratic per cell."""
-    kappa = CellDatum(domain, "kappa", model.kappa if isinstance(model, Diffusion) else 1.0)
+    kappa = CellDatum(grid, "kappa", model.kappa if isinstance(model, Diffusion) else 1.0)
     if kappa.constant is not None:
         return Uniform(np.ravel(kappa.constant))
-    points = quadrature(domain._dim, 6 if kappa.degree else 0)[0]
-    values = kappa.at(points).reshape(len(domain._cells), len(points), int(np.prod(kappa.shape)))
+    points = quadrature(grid.dim, 6 if kappa.degree else 0)[0]
+    values = kappa.at(points).reshape(len(grid.cells), len(points), int(np.prod(kappa.shape)))
     arrays, fitted = gather(
-        domain, np.linalg.pinv(lagrange_table(2 * bool(kappa.degree), points)) @ values
+        grid, np.linalg.pinv(lagrange_table(2 * bool(kappa.degree), points)) @ values
     )
     if arrays is None:
         return None

@@ -32,7 +32,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     """
     with together(comm):
         arrays = _read(Path(path)) if comm.rank == 0 else None
-    return scatter(comm, arrays)
+    return scatter(comm, arrays).domain
 
 
 def _read(path: Path) -> MeshArrays:

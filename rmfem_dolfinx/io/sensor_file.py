@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._parallel import on_root
 from .._types import one_of, positive
-from ..statistics.observations import Observations
+from ..statistics.observations import Observations, note_places
 from .sensor_columns import Columns, check_request, from_header, from_position, is_units, roles_in
 from .sensor_numbers import MISSING, decimal_mark, is_number, parse_number
 from .sensor_table import (
@@ -242,7 +242,7 @@ def _observations(
         noise_std=table_of.get("std", noise_std),
         names=None if name_column is None else [row.fields[name_column] for row in rows],
     )
-    data._places = [f"line {row.line} of {source}" for row in rows]
+    note_places(data, [f"line {row.line} of {source}" for row in rows])
     return data
 
 

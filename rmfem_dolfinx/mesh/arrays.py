@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 from .. import _compat
 from .._types import Floats, Ints
 from .domain import UNTAGGED, Domain
+from .grid import Grid
 from .simplex import other_corners
 
 
@@ -40,40 +41,40 @@ class MeshArrays:
         return replace(self, **arrays)  # type: ignore[arg-type]
 
 
-def share(domain: Domain) -> MeshArrays:
-    """Return what this rank owns of ``domain``. Collective."""
-    index_map = domain.mesh.geometry.index_map()
-    numbers = index_map.local_to_global(np.arange(len(domain._x), dtype=np.int32))
-    cells = numbers[domain._cells]
-    facets, facet_tags = cells[:0, 1:], domain._labels[:0]
-    if domain.facet_tags is not None:
-        labels = domain._facets.labels[domain._cell_facets]
+def share(grid: Grid) -> MeshArrays:
+    """Return what this rank owns of ``grid``. Collective."""
+    index_map = grid.mesh.geometry.index_map()
+    numbers = index_map.local_to_global(np.arange(len(grid.x), dtype=np.int32))
+    cells = numbers[grid.cells]
+    facets, facet_tags = cells[:0, 1:], grid.labels[:0]
+    if grid.domain.facet_tags is not None:
+        labels = grid.facets.labels[grid.cell_facets]
         cell, corner = np.nonzero(labels != UNTAGGED)
-        facets = cells[cell[:, None], other_corners(domain._dim + 1)[corner]]
+        facets = cells[cell[:, None], other_corners(grid.dim + 1)[corner]]
         facet_tags = labels[cell, corner]
     return MeshArrays(
-        domain._x[: index_map.size_local, : domain._dim],
+        grid.x[: index_map.size_local, : grid.dim],
         cells,
-        domain._labels[: len(cells)],
+        grid.labels[: len(cells)],
         facets,
         facet_tags,
-        domain.cell_names,
-        domain.facet_names,
-        domain.mesh.geometry.input_global_indices[: index_map.size_local],
-        domain._eps,
+        grid.domain.cell_names,
+        grid.domain.facet_names,
+        grid.mesh.geometry.input_global_indices[: index_map.size_local],
+        grid.eps,
     )
 
 
-def gather(domain: Domain, *cell_data: Any) -> tuple[Any, ...]:
+def gather(grid: Grid, *cell_data: np.ndarray) -> tuple[Any, ...]:
     """Collect a domain on its rank 0, in an order that does not depend on the ranks. Collective.
 
     Returns:
         The ``MeshArrays``, then each array of ``cell_data`` in the order of its cells.
         On other ranks, as many Nones.
     """
-    mine = share(domain)
+    mine = share(grid)
     rows = {k: v for k, v in vars(mine).items() if isinstance(v, np.ndarray)}
-    parts = domain.mesh.comm.gather([*rows.values(), *cell_data])
+    parts = grid.comm.gather([*rows.values(), *cell_data])
     if parts is None:
         return (None,) * (1 + len(cell_data))
     joined = [np.concatenate(column) for column in zip(*parts)]
@@ -96,7 +97,7 @@ def gather(domain: Domain, *cell_data: Any) -> tuple[Any, ...]:
     return arrays, *(data[order] for data in joined[len(rows) :])
 
 
-def build(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
+def build(comm: MPI.Comm, arrays: MeshArrays) -> Grid:
     """Partition the ranks' shares of a mesh over ``comm``. Collective."""
     dim = arrays.cells.shape[1] - 1
     mesh = _compat.create_mesh(comm, arrays.cells, arrays.x)
@@ -120,12 +121,12 @@ def build(comm: MPI.Comm, arrays: MeshArrays) -> Domain:
         answers = comm.alltoall([arrays.input_indices[wanted - offset] for wanted in asked])
         rows[np.argsort(source, kind="stable")] = np.concatenate(answers)
         mesh = _compat.clone(mesh, input_indices=rows)
-    domain = Domain(mesh, *tags, cell_names=arrays.cell_names, facet_names=arrays.facet_names)
-    domain._eps = arrays.eps
-    return domain
+    grid = Grid(Domain(mesh, *tags, cell_names=arrays.cell_names, facet_names=arrays.facet_names))
+    grid.eps = arrays.eps
+    return grid
 
 
-def scatter(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
+def scatter(comm: MPI.Comm, arrays: MeshArrays | None) -> Grid:
     """Partition over ``comm`` a mesh that its rank 0 holds. Collective."""
     nothing = comm.bcast(arrays.nothing() if arrays and comm.rank == 0 else None)
     return build(comm, arrays if arrays and comm.rank == 0 else nothing)

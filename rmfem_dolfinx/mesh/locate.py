@@ -10,7 +10,7 @@ from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 
 from .._types import Bools, Floats, Ints, real_array, show
-from .domain import Domain
+from .grid import Grid
 from .simplex import cell_gradients
 
 _NOWHERE = np.iinfo(np.int64).max
@@ -57,27 +57,27 @@ def weights_in(x: Floats, corners: Ints, points: Floats) -> tuple[Floats, Floats
     return weights, hats
 
 
-def locate(domain: Domain, points: Floats) -> Located:
+def locate(grid: Grid, points: Floats) -> Located:
     """Give each point ``(n, d)``, known to all ranks, to exactly one cell. Collective.
 
     DOLFINx's tree proposes cells. The test is ours, since its tolerances are absolute: a point
     may lie outside a cell by 10⁻¹⁰ of the cell's height, plus the rounding of its coordinates.
     Of several cells, the first in the input wins, however the mesh is partitioned.
     """
-    mesh, x, dim = domain.mesh, domain._x, domain._dim
+    mesh, x, dim = grid.mesh, grid.x, grid.dim
     rows = cells = np.zeros(0, np.int32)
-    if len(domain._cells) and len(points):
+    if len(grid.cells) and len(points):
         extent = max(np.ptp(column) for column in x.T)
-        padding = 1e-10 * extent + 8 * domain._eps * np.abs(x).max()
-        owned = np.arange(len(domain._cells), dtype=np.int32)
+        padding = 1e-10 * extent + 8 * grid.eps * np.abs(x).max()
+        owned = np.arange(len(grid.cells), dtype=np.int32)
         tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
         hits = geometry.compute_collisions_points(
             tree, padded(points).astype(mesh.geometry.x.dtype)
         )
         rows, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
-    corners = domain._cells[cells]
+    corners = grid.cells[cells]
     weights, hats = weights_in(x, corners, points[rows])
-    rounding = 4 * domain._eps * np.abs(x[corners, :dim]).max(axis=1)
+    rounding = 4 * grid.eps * np.abs(x[corners, :dim]).max(axis=1)
     inside = (weights >= -1e-10 - np.einsum("cjk,ck->cj", np.abs(hats), rounding)).all(axis=1)
     order = np.where(inside, mesh.topology.original_cell_index[cells], _NOWHERE)
     first = np.full(len(points), _NOWHERE)
@@ -88,13 +88,13 @@ def locate(domain: Domain, points: Floats) -> Located:
 
 
 def locate_all(
-    domain: Domain, points: Floats, what: str, origin: Callable[[int], str] = "row {}".format
+    grid: Grid, points: Floats, what: str, origin: Callable[[int], str] = "row {}".format
 ) -> Located:
     """Locate points, and refuse them if any lies outside. Collective."""
-    located = locate(domain, points)
+    located = locate(grid, points)
     outside = np.flatnonzero(~located.found)
     if len(outside):
-        low, high = domain._bounds()
+        low, high = grid.bounds()
         raise ValueError(
             f"{len(outside)} of {len(points)} {what} lie outside the mesh; the first is "
             f"{origin(int(outside[0]))} at {show(points[outside[0]])}, and the mesh spans "
@@ -103,7 +103,7 @@ def locate_all(
     return located
 
 
-def relocate(moved: Domain, points: Floats, home: Located) -> Located:
+def relocate(moved: Grid, points: Floats, home: Located) -> Located:
     """Locate on a realisation the points that ``home`` located before it moved. Collective.
 
     A boundary that moved inward can leave a point behind. Its old cell extrapolates to it.
@@ -111,7 +111,7 @@ def relocate(moved: Domain, points: Floats, home: Located) -> Located:
     located = locate(moved, points)
     left = ~located.found[home.rows]
     rows, cells = home.rows[left], home.cells[left]
-    weights = weights_in(moved._x, moved._cells[cells], points[rows])[0]
+    weights = weights_in(moved.x, moved.cells[cells], points[rows])[0]
     return Located(
         np.concatenate([located.rows, rows]),
         np.concatenate([located.cells, cells]),

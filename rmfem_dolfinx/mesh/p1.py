@@ -1,7 +1,5 @@
 """Between DOLFINx functions and arrays with a row per vertex or cell."""
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -30,7 +28,7 @@ def vertex_dofs(space: fem.FunctionSpace) -> Ints:
     return dofs
 
 
-def vertex_values(uh: Any) -> Floats:
+def vertex_values(uh: fem.Function) -> Floats:
     """Return a real, finite P1 function as ``(vertices, components)``. Collective."""
     if not isinstance(uh, fem.Function):
         raise TypeError(f"Expected a dolfinx Function, not {type(uh).__name__}.")
@@ -66,7 +64,7 @@ def p1_function(
     return result
 
 
-def dg0_function(mesh: dmesh.Mesh, values: Any, name: str | None = None) -> fem.Function:
+def dg0_function(mesh: dmesh.Mesh, values: np.ndarray, name: str | None = None) -> fem.Function:
     """Return the DG0 function with ``values`` on the owned cells. Collective."""
     shape = values.shape[1:]
     space = fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
@@ -75,7 +73,7 @@ def dg0_function(mesh: dmesh.Mesh, values: Any, name: str | None = None) -> fem.
     return result
 
 
-def set_cell_values(function: fem.Function, values: Any) -> None:
+def set_cell_values(function: fem.Function, values: np.ndarray) -> None:
     """Write a row for each owned cell into a discontinuous function. Collective."""
     dofmap = function.function_space.dofmap
     dofs = dofmap.list[: len(values)].ravel()

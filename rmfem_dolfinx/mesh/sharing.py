@@ -5,6 +5,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.common import IndexMap
 
 from .. import _compat
 from .._types import Bools, Floats, Ints
@@ -17,7 +18,7 @@ class Sharing:
     of cells, need more.
     """
 
-    def __init__(self, comm: MPI.Comm, index_map: Any) -> None:
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
         self.comm = comm
         self._map = index_map
         self.shared: Bools = np.zeros(index_map.size_local + index_map.num_ghosts, bool)
@@ -27,7 +28,7 @@ class Sharing:
             self.shared[indices] = True
             self._held_by = {int(r): indices[ranks == r] for r in np.unique(ranks)}
 
-    def swap(self, indices: Ints, *columns: Any) -> tuple[Any, ...]:
+    def swap(self, indices: Ints, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
         """Send rows, each tied to a local index, to the other ranks that hold that index.
 
         Returns:
@@ -44,7 +45,7 @@ class Sharing:
                 parts.append([self._map.global_to_local(message[0]), *message[1:]])
         return tuple(np.concatenate(column) for column in zip(*parts))
 
-    def combine(self, values: Any, operation: np.ufunc) -> Any:
+    def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         """Reduce ``values``, a row per index, over the ranks that hold each. In place."""
         mine = np.flatnonzero(self.shared)
         operation.at(values, *self.swap(mine, values[mine]))

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx import mesh as dmesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .. import _compat
-from .._parallel import together
-from .._types import Floats, whole
-from ..mesh.domain import Domain, as_domain
+from .._types import Expr, Floats, Options, whole
+from ..mesh.domain import MeshLike
+from ..mesh.grid import Grid, as_grid
 from ..mesh.p1 import vertex_dofs
 from .boundary import BoundaryData
-from .data import CellDatum, degree_for
+from .data import CellDatum, Datum, degree_for
 from .solver import Solver, solver_options
 
 
@@ -44,40 +41,41 @@ class Diffusion:
             most 6; and 2 for the stiffness matrix of an inverse problem.
     """
 
-    kappa: Any = 1.0
-    source: Any = 0.0
-    dirichlet: Any = 0.0
-    neumann: Any = None
-    petsc_options: Mapping[str, Any] | None = None
+    kappa: Datum = 1.0
+    source: Datum = 0.0
+    dirichlet: Datum = 0.0
+    neumann: Datum = None
+    petsc_options: Options | None = None
     quadrature_degree: int | None = None
 
     def __post_init__(self) -> None:
         if self.quadrature_degree is not None:
             whole("quadrature_degree", self.quadrature_degree)
 
-    def solve(self, mesh: Any) -> fem.Function:
+    def solve(self, mesh: MeshLike) -> fem.Function:
         """Return the P1 solution, or raise ``SolveError``. Collective.
 
         A mesh with float32 coordinates is solved on a float64 copy that shares its topology.
         """
-        with closing(System(self, as_domain(mesh)._in_double())) as system:
+        with closing(System(self, as_grid(mesh).in_double())) as system:
             return system.solve()
 
 
 class System:
     """A ``Diffusion`` on one mesh, whose vertices may move between solves. All is collective."""
 
-    def __init__(self, problem: Diffusion, domain: Domain) -> None:
-        self.problem, self.domain = problem, domain
-        self.kappa = CellDatum(domain, "kappa", problem.kappa)
-        self._source = CellDatum(domain, "source", problem.source)
-        self.boundary = BoundaryData(domain, problem.dirichlet, problem.neumann)
-        self.space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    def __init__(self, problem: Diffusion, grid: Grid) -> None:
+        self.problem, self.grid = problem, grid
+        self.diffusion: Diffusion | None = problem
+        self.kappa = CellDatum(grid, "kappa", problem.kappa)
+        self._source = CellDatum(grid, "source", problem.source)
+        self.boundary = BoundaryData(grid, problem.dirichlet, problem.neumann)
+        self.space = fem.functionspace(grid.mesh, ("Lagrange", 1))
         self.dofs = vertex_dofs(self.space)
         v, degree = ufl.TestFunction(self.space), problem.quadrature_degree
         source = self._source.ufl()
         self._source_degree = degree or degree_for(source, 1)
-        load = source * v * ufl.dx(domain.mesh, degree=self._source_degree)
+        load = source * v * ufl.dx(grid.mesh, degree=self._source_degree)
         self._load = _compat.form(sum(self.boundary.flux_terms(v, degree), load))
         self._linear: LinearSystem | None = None
 
@@ -85,7 +83,7 @@ class System:
         """Return the load vector, without Dirichlet values, in the order of the space."""
         b = fem.assemble_vector(self._load)
         b.scatter_reverse(la.InsertMode.add)
-        if self.domain.mesh.comm.allreduce(int(not np.isfinite(b.array).all())):
+        if self.grid.comm.allreduce(int(not np.isfinite(b.array).all())):
             self._source.means(self._source_degree)  # Names the place, if the source is at fault.
             raise ValueError("source and neumann must be finite, but one of them is not.")
         return b.array
@@ -110,7 +108,7 @@ class System:
 class LinearSystem:
     """The PETSc matrix, vectors and solver of a ``System``, for a given conductivity."""
 
-    def __init__(self, system: System, kappa: Any, degree: int) -> None:
+    def __init__(self, system: System, kappa: Expr, degree: int) -> None:
         # Not the system itself: a cycle would hold the mesh's communicators until Python collects.
         space, self._dofs, self._boundary = system.space, system.dofs, system.boundary
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -122,7 +120,7 @@ class LinearSystem:
         self.matrix = petsc.create_matrix(self.form)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.x, self.b = self.matrix.createVecs()
-        self.options = solver_options(self.matrix, system.domain._dim, system.problem.petsc_options)
+        self.options = solver_options(self.matrix, system.grid.dim, system.problem.petsc_options)
         self._work = fem.Function(space).x
 
     @cached_property
@@ -170,29 +168,3 @@ class LinearSystem:
             self.solver.destroy()
         for item in (self.matrix, self.x, self.b):
             item.destroy()
-
-
-def solve_any(problem: Any, domain: Domain, bare: bool) -> fem.Function:
-    """Solve a ``Diffusion``, or a user's function of the ``Mesh`` if ``bare``. Collective."""
-    if isinstance(problem, Diffusion):
-        return problem.solve(domain)
-    if not callable(problem):
-        raise TypeError(
-            "problem must be a Diffusion or a function from a mesh to a Function, "
-            f"not {type(problem).__name__}."
-        )
-    with together(domain.mesh.comm, may_communicate=True):
-        uh = problem(domain.mesh if bare else domain)
-        require_solution(uh, domain.mesh)
-    return uh
-
-
-def require_solution(uh: Any, mesh: dmesh.Mesh) -> None:
-    """Refuse what a user's model returned, unless it is a real function on ``mesh``."""
-    if not isinstance(uh, fem.Function):
-        raise TypeError(f"The model must return a dolfinx Function, not {type(uh).__name__}.")
-    if np.iscomplexobj(uh.x.array):
-        raise ValueError("The model's solution is complex; only real scalars are supported.")
-    own = uh.function_space.mesh
-    if own is not mesh and not np.array_equal(own.geometry.x, mesh.geometry.x):
-        raise ValueError("The model must solve on the mesh that it is given, but used another.")

@@ -2,22 +2,20 @@
 
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .._parallel import progress_bar, together
-from .._types import Floats, Ints, whole
-from ..mesh.domain import Domain
+from .._parallel import free_leftovers, progress_bar, together
+from .._types import Floats, Ints, SolveError, whole
+from ..mesh.grid import Grid
 from ..mesh.locate import as_points, evaluate, locate_all, relocate, spread
 from ..mesh.p1 import p1_function
 from ..mesh.simplex import cell_gradients, vertex_corners
 from ..perturbation.moves import landing_cells
-from ..perturbation.random_mesh import RandomMesh
-from .diffusion import Diffusion, System, solve_any
-from .solver import SolveError, free_leftovers
+from ..perturbation.random_mesh import RandomMesh, shaking_of
+from .interface import Problem, as_model
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Ensemble:
 
 
 def solve_ensemble(
-    problem: Any,
+    problem: Problem,
     random_mesh: RandomMesh,
     *,
     samples: int,
@@ -56,27 +54,23 @@ def solve_ensemble(
     """
     if not isinstance(random_mesh, RandomMesh):
         raise TypeError(f"random_mesh must be a RandomMesh, not {type(random_mesh).__name__}.")
-    samples, base = whole("samples", samples), random_mesh.domain
-    comm, moved, values = base.mesh.comm, random_mesh._moved(0), []
+    samples, shaking = whole("samples", samples), shaking_of(random_mesh)
+    model, base = as_model(problem, shaking.view), shaking.grid
+    comm, moved, values = base.comm, shaking.moved(0), []
     if points is not None:
-        points = as_points(points, base._dim)
+        points = as_points(points, base.dim)
         home = locate_all(base, points, "points")
-    corners = vertex_corners(base._cells, len(base._x))
-    mean: Any = 0.0
-    squares: Any = 0.0
-    with ExitStack() as stack:
-        system = None
-        if isinstance(problem, Diffusion):
-            system = stack.enter_context(closing(System(problem, moved)))
-        bar = stack.enter_context(progress_bar(comm, progress, total=samples, unit="mesh"))
+    corners = vertex_corners(base.cells, len(base.x))
+    mean = squares = np.zeros(())
+    with ExitStack() as held, progress_bar(comm, progress, total=samples, unit="mesh") as bar:
         for k in range(samples):
-            moves = random_mesh.displacement(k)
-            moved.mesh.geometry.x[:] = base._x + moves
-            if system:
-                uh = system.solve()
-            else:
-                uh = solve_any(problem, moved, random_mesh._bare)
+            moves = shaking.displacement(k)
+            moved.mesh.geometry.x[:] = base.x + moves
+            if k == 0 or not model.follows_moves:
+                held.close()
+                posed = held.enter_context(closing(model.on(moved)))
                 free_leftovers(comm, k + 1)
+            uh = posed.solve()
             with together(comm):
                 if not np.isfinite(uh.x.array).all():
                     raise SolveError(f"The solution on realisation {k} holds NaN or infinity.")
@@ -96,12 +90,12 @@ def solve_ensemble(
 
 
 def _at_old_vertices(
-    uh: fem.Function, moved: Domain, moves: Floats, corners: tuple[Ints, Ints]
+    uh: fem.Function, moved: Grid, moves: Floats, corners: tuple[Ints, Ints]
 ) -> Floats:
     """Evaluate where each vertex stood, which is in one of its own moved cells. Collective."""
-    hats = cell_gradients(moved._x, moved._cells)[1]
+    hats = cell_gradients(moved.x, moved.cells)[1]
     cells, depths = landing_cells(corners, hats, -moves)
-    best = depths == moved._vertices.combine(depths.copy(), np.maximum)
+    best = depths == moved.vertices.combine(depths.copy(), np.maximum)
     values = np.full((len(moves), *uh.ufl_shape), -np.inf)
-    values[best] = evaluate(uh, (moved._x - moves)[best], cells[best])
-    return moved._vertices.combine(values, np.maximum)
+    values[best] = evaluate(uh, (moved.x - moves)[best], cells[best])
+    return moved.vertices.combine(values, np.maximum)

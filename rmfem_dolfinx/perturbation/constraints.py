@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._types import Bools, Floats, Ints
-from ..mesh.domain import UNTAGGED, Domain
+from ..mesh.domain import UNTAGGED
+from ..mesh.grid import Grid
 from ..mesh.simplex import cell_gradients, other_corners
 
 
-def facet_constraints(domain: Domain) -> tuple[Ints, Floats, Ints, Bools]:
+def facet_constraints(grid: Grid) -> tuple[Ints, Floats, Ints, Bools]:
     """Analyse the vertices on the boundary, on an interface or on a tagged facet. Collective.
 
     Returns:
@@ -15,31 +16,31 @@ def facet_constraints(domain: Domain) -> tuple[Ints, Floats, Ints, Bools]:
         slide; the dimension of that space; and whether it lies on a surface inside the domain
         or between different facet tags.
     """
-    dim, facets, sides = domain._dim, domain._facets, domain._cell_facets
+    dim, facets, sides = grid.dim, grid.facets, grid.cell_facets
     special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
     cell, side = np.nonzero(special[sides])
     facet = sides[cell, side]
-    nodes = domain._cells[cell[:, None], other_corners(dim + 1)[side]]
-    hats = cell_gradients(domain._x, domain._cells[cell])[1]
+    nodes = grid.cells[cell[:, None], other_corners(dim + 1)[side]]
+    hats = cell_gradients(grid.x, grid.cells[cell])[1]
     normals = _unit(hats[np.arange(len(cell)), side])
     # Rounded coordinates tilt a facet by about this angle, so flatness is judged against it.
-    tilt = domain._eps * np.abs(domain._x[nodes]).max(axis=(1, 2), initial=0)
+    tilt = grid.eps * np.abs(grid.x[nodes]).max(axis=(1, 2), initial=0)
     tilt *= np.linalg.norm(hats, axis=2).max(axis=1)
 
     # One row for each vertex of each facet and each rim of the facet at that vertex.
     # A rim is an edge in 3D, named by its far end, and the vertex itself otherwise.
     pairs = [(i, j) for i in range(dim) for j in range(dim) if (i != j) == (dim == 3)]
-    keys, rows = domain.mesh.geometry.input_global_indices, []
+    keys, rows = grid.mesh.geometry.input_global_indices, []
     for i, j in pairs:
         # The direction from the rim into the facet.
-        crossing = (domain._x[nodes] - domain._x[nodes[:, i], None]).sum(axis=1)[:, :dim]
+        crossing = (grid.x[nodes] - grid.x[nodes[:, i], None]).sum(axis=1)[:, :dim]
         if dim == 3:
-            along = _unit(domain._x[nodes[:, j]] - domain._x[nodes[:, i]])
+            along = _unit(grid.x[nodes[:, j]] - grid.x[nodes[:, i]])
             crossing -= np.vecdot(crossing, along)[:, None] * along
         kinds = np.column_stack([keys[nodes[:, j]], facets.labels[facet], facets.exterior[facet]])
         rows.append((nodes[:, i], kinds, normals, _unit(crossing), tilt))
     mine = [np.concatenate(column) for column in zip(*rows)]
-    theirs = domain._vertices.swap(*mine)
+    theirs = grid.vertices.swap(*mine)
     vertex, kinds, normals, crossings, tilt = (np.concatenate(pair) for pair in zip(mine, theirs))
 
     # Where a tagged surface goes on, the directions at a rim cancel. Where it ends, or folds

@@ -1,7 +1,7 @@
 """The law of one vertex's move, as a map from three uniform numbers."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def move(dims: Dims, law: Law, v: int, r: float, s: float, t: float) -> Vector:
 
 
 @inline
-def _scramble(z: Any) -> Any:
+def _scramble(z: np.uint64) -> np.uint64:
     """Apply the output function of SplitMix64 (Steele, Lea and Flood)."""
     z += np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -122,7 +122,7 @@ def _scramble(z: Any) -> Any:
 
 
 @kernel
-def draw_moves(dims: Dims, law: Law, seed: Any, k: int, out: Floats) -> None:
+def draw_moves(dims: Dims, law: Law, seed: np.uint64, k: int, out: Floats) -> None:
     """Write realisation ``k`` into ``out[vertices, 3]``.
 
     Each move is a hash of the seed, ``k`` and the vertex's input index. So ghosts agree with

@@ -12,6 +12,7 @@ from .._types import Floats
 from ..adaptivity.loop import AdaptResult
 from ..model.ensemble import Ensemble
 from ..posterior.posterior import Posterior
+from ..statistics.priors import dimension
 from .gathering import gather_function, library
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def bands(
         ax: Matplotlib axes to draw into, in place of a new figure.
     """
     dim = (
-        result.prior._dim
+        dimension(result.prior)
         if isinstance(result, Posterior)
         else result.mean.function_space.mesh.topology.dim
     )
@@ -83,7 +84,7 @@ def convergence(
     """
     if run.domain.mesh.comm.rank:
         return None
-    ax, dim = _axes(ax), run.domain._dim
+    ax, dim = _axes(ax), run.domain.mesh.topology.dim
     unknowns, estimates = np.array([(step.unknowns, step.estimate) for step in run.history]).T
     ax.loglog(unknowns, estimates, "o-", label="estimate")
     if errors is not None:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from .._types import Floats
 from ..mesh.arrays import MeshArrays, gather
-from ..mesh.domain import Domain
+from ..mesh.grid import Grid, as_grid
 from ..mesh.p1 import cell_values, is_p1, vertex_values
 
 
@@ -20,9 +20,9 @@ def library(name: str) -> Any:
         raise ModuleNotFoundError(f"Pictures need {name}: install rmfem-dolfinx[plot].") from error
 
 
-def gather_vertex_data(domain: Domain, *data: Floats) -> tuple[MeshArrays, list[Floats]] | None:
+def gather_vertex_data(grid: Grid, *data: Floats) -> tuple[MeshArrays, list[Floats]] | None:
     """Collect a mesh and arrays with a row per vertex. Collective."""
-    arrays, *corners = gather(domain, *(rows[domain._cells] for rows in data))
+    arrays, *corners = gather(grid, *(rows[grid.cells] for rows in data))
     if arrays is None:
         return None
     whole = [np.empty((len(arrays.x), *rows.shape[1:])) for rows in data]
@@ -49,12 +49,12 @@ def as_p1(function: fem.Function) -> fem.Function:
 
 def gather_function(function: fem.Function) -> tuple[MeshArrays, Floats, bool] | None:
     """Collect a function, or its length if a vector; and whether it is by cell. Collective."""
-    domain = Domain(function.function_space.mesh)
+    grid = as_grid(function.function_space.mesh)
     if is_dg0(function) and not function.ufl_shape:
-        arrays, values = gather(domain, cell_values(function))
+        arrays, values = gather(grid, cell_values(function))
         return arrays and (arrays, values, True)
     values = vertex_values(as_p1(function))
     whole = gather_vertex_data(
-        domain, np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
+        grid, np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
     )
     return whole and (whole[0], whole[1][0], False)

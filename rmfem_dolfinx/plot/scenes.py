@@ -13,7 +13,8 @@ from dolfinx import fem
 
 from .._types import Floats, Ints
 from ..estimation.estimate import ErrorEstimate
-from ..mesh.domain import as_domain
+from ..mesh.domain import MeshLike
+from ..mesh.grid import as_grid
 from ..mesh.locate import padded
 from ..perturbation.random_mesh import RandomMesh
 from ..posterior.posterior import Posterior
@@ -111,7 +112,7 @@ def _draw(
 
 
 def mesh(
-    mesh: Any,
+    mesh: MeshLike | RandomMesh,
     *,
     realisations: Sequence[int] = (0,),
     radii: bool = True,
@@ -127,7 +128,7 @@ def mesh(
     """
     law = mesh if isinstance(mesh, RandomMesh) else None
     data = [law.radii, *map(law.displacement, realisations)] if law else []
-    whole = gather_vertex_data(law.domain if law else as_domain(mesh), *data)
+    whole = gather_vertex_data(as_grid(law.domain if law else mesh), *data)
     if whole is None:
         return None
     pv, plotter, (arrays, data) = library("pyvista"), _plotter(plotter), whole
@@ -196,7 +197,7 @@ def indicators(
     )
 
 
-def posterior(posterior: Posterior, mesh: Any, **style: Any) -> Plotter | None:
+def posterior(posterior: Posterior, mesh: MeshLike | RandomMesh, **style: Any) -> Plotter | None:
     """Draw the mean and std of κ side by side, with the sensors; a matrix by its mean eigenvalue.
 
     Args:
@@ -204,16 +205,16 @@ def posterior(posterior: Posterior, mesh: Any, **style: Any) -> Plotter | None:
         mesh: Any mesh of the domain. κ is evaluated at its vertices.
         **style: For PyVista's ``add_mesh``.
     """
-    domain = mesh.domain if isinstance(mesh, RandomMesh) else as_domain(mesh)
-    whole = gather_vertex_data(domain)
+    grid = as_grid(mesh.domain if isinstance(mesh, RandomMesh) else mesh)
+    whole = gather_vertex_data(grid)
     if whole is None:
         return None
     x, cells, plotter = whole[0].x, whole[0].cells, _plotter(None, 2)
     sensors = padded(posterior.observations.points)
-    sensors[:, 2] += 1e-3 * np.ptp(x, axis=0).max() * (domain._dim < 3)
+    sensors[:, 2] += 1e-3 * np.ptp(x, axis=0).max() * (grid.dim < 3)
     for panel, (name, values) in enumerate(zip(("mean", "std"), posterior.kappa(x))):
         plotter.subplot(0, panel)
-        scalars = values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / domain._dim
+        scalars = values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / grid.dim
         plotter.add_points(sensors, color="red", point_size=9, render_points_as_spheres=True)
         _draw(
             plotter,

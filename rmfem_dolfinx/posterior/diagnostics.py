@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import html
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._types import Floats
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from ..statistics.observations import describe
+from .record import Record
 
 #: Past these, a chain has not mixed, or the data do not fit.
 _MAX_RHAT, _MIN_ESS, _MAX_MISFIT = 1.1, 20, 3.0
@@ -18,7 +16,7 @@ _MAX_RHAT, _MIN_ESS, _MAX_MISFIT = 1.1, 20, 3.0
 _LISTED = 64
 
 
-def chain_statistics(draws: Floats) -> dict[str, Any]:
+def chain_statistics(draws: Floats) -> dict[str, Floats]:
     """Return each mode's mean, variance, effective sample size and split-R̂ in one chain.
 
     Chains on different meshes differ by design, so each is compared with its own halves.
@@ -42,7 +40,7 @@ def chain_statistics(draws: Floats) -> dict[str, Any]:
     return {"mean": series.mean(axis=1), "variance": series.var(axis=1), "ess": ess, "rhat": rhat}
 
 
-def concerns(posterior: Posterior) -> list[str]:
+def concerns(posterior: Record) -> list[str]:
     """Return a sentence for each reason to distrust the posterior."""
     found, data = [], posterior.observations
     mixed = (posterior.rhat <= _MAX_RHAT) & (posterior.ess >= _MIN_ESS)
@@ -56,10 +54,10 @@ def concerns(posterior: Posterior) -> list[str]:
             "Take more draws, or try another sampler."
         )
     if posterior.misfit > _MAX_MISFIT:
-        worst = int(np.argmax(np.abs(posterior._residuals) / data.noise_std))
+        worst = int(np.argmax(np.abs(posterior.residuals) / data.noise_std))
         found.append(
             f"The misfit is {posterior.misfit:.1f} times the stated noise, and worst at "
-            f"{data._describe(worst)}. The noise may be understated, the mesh too coarse, or the "
+            f"{describe(data, worst)}. The noise may be understated, the mesh too coarse, or the "
             "model or prior unable to explain the data."
         )
     return found
@@ -76,7 +74,7 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def summarise(posterior: Posterior) -> Summary:
+def summarise(posterior: Record) -> Summary:
     """Lay out the numbers of a posterior, and what would narrow it."""
     p, settings = posterior, posterior.settings
     kind = "RM-FEM" if settings["random_mesh"] else "FEM"
@@ -88,7 +86,7 @@ def summarise(posterior: Posterior) -> Summary:
         "",
         "mode       mean        std       2.5%      97.5%   noise   mesh",
     ]
-    for i, (*numbers, share) in enumerate(zip(p.mean, p.std, *p.interval(), p.mesh_share)):
+    for i, (*numbers, share) in enumerate(zip(p.mean, p.std, *p.interval(0.95), p.mesh_share)):
         lines.append(
             f"{i:>4} "
             + " ".join(f"{v:>10.4g}" for v in numbers)
@@ -99,17 +97,17 @@ def summarise(posterior: Posterior) -> Summary:
     for k in np.sort(np.argsort(ess)[:_LISTED]):
         lines.append(
             f"{k:>5} {p.acceptance[k]:>11.0%} {ess[k]:>10.0f} {rhat[k]:>12.3f} "
-            f"{p.failures[k]:>14} {p._statistics['misfit'][k]:>7.1f}"
+            f"{p.failures[k]:>14} {p.statistics['misfit'][k]:>7.1f}"
         )
     if len(ess) > _LISTED:
         lines.append(f"(the {_LISTED} of {len(ess)} chains with the least ESS)")
     lines += ["", _advice(p)]
-    if lost := int((~p._statistics["mode_found"]).sum()):
+    if lost := int((~p.statistics["mode_found"]).sum()):
         lines.append(f"Warning: the mode search failed for {lost} chains.")
     return Summary("\n".join(lines + [f"Warning: {text}" for text in concerns(p)]))
 
 
-def _advice(posterior: Posterior) -> str:
+def _advice(posterior: Record) -> str:
     chains, variance = posterior.settings["chains"], posterior.std**2
     if not posterior.settings["random_mesh"] or chains == 1:
         return "One mesh cannot show its own error. Use a RandomMesh and several chains to see it."

@@ -14,13 +14,12 @@ import numpy as np
 
 from ..statistics.fields import KINDS, Field
 from ..statistics.observations import Observations
-from ..statistics.priors import KLPrior
+from ..statistics.priors import KLPrior, dimension, field_of
+from .record import Record
 from .storage import require_version, write_atomically
 
 if TYPE_CHECKING:
     import xarray
-
-    from .posterior import Posterior
 
 FORMAT_VERSION = 1
 
@@ -39,7 +38,7 @@ def _read_field(group: Any) -> Field:
     return cls(*(group[item.name].values for item in fields(cls)))
 
 
-def to_tree(posterior: Posterior) -> xarray.DataTree:
+def to_tree(posterior: Record) -> xarray.DataTree:
     """Lay a posterior out in ArviZ's groups, and in three of our own."""
     from xarray import Dataset, DataTree
 
@@ -49,7 +48,7 @@ def to_tree(posterior: Posterior) -> xarray.DataTree:
         "points": (("sensor", "axis"), data.points),
         "noise_std": ("sensor", data.noise_std),
         "bias": ("sensor", posterior.bias),
-        "residuals": ("sensor", posterior._residuals),
+        "residuals": ("sensor", posterior.residuals),
         "prior_eigenvalues": ("mode", prior.eigenvalues),
     }
     if data.covariance is not None:
@@ -68,7 +67,7 @@ def to_tree(posterior: Posterior) -> xarray.DataTree:
     }
     coords = {axis: np.arange(size) for axis, size in zip(axes, samples.shape)}
     statistics = {
-        name: (("chain", "mode")[: a.ndim], a) for name, a in posterior._statistics.items()
+        name: (("chain", "mode")[: a.ndim], a) for name, a in posterior.statistics.items()
     }
     return DataTree.from_dict(
         {
@@ -77,15 +76,15 @@ def to_tree(posterior: Posterior) -> xarray.DataTree:
             "observed_data": Dataset({"readings": ("sensor", data.values)}),
             "constant_data": Dataset(constants),
             "chain_stats": Dataset(statistics),
-            "prior_basis": _field_group(prior._field).assign_attrs(
-                dimension=prior._dim, variance_share=prior.variance_share
+            "prior_basis": _field_group(field_of(prior)).assign_attrs(
+                dimension=dimension(prior), variance_share=prior.variance_share
             ),
-            "conductivity": _field_group(posterior._conductivity),
+            "conductivity": _field_group(posterior.conductivity),
         }
     )
 
 
-def write(posterior: Posterior, path: Path) -> None:
+def write(posterior: Record, path: Path) -> None:
     """Write a posterior, with a checksum on every array of numbers."""
     tree = to_tree(posterior)
     encoding = {
@@ -103,7 +102,7 @@ def write(posterior: Posterior, path: Path) -> None:
 
 @contextmanager
 def reading(path: Path) -> Iterator[dict[str, Any]]:
-    """Yield the arguments of ``Posterior``, and blame the file for whatever is wrong with them."""
+    """Yield the arguments of ``Record``, and blame the file for whatever is wrong with them."""
     import xarray
 
     with open(path, "rb") as file, _blaming(path):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -15,23 +15,13 @@ from numpy.typing import ArrayLike
 from .._parallel import on_root, together
 from .._types import Floats
 from ..mesh.locate import as_points
-from ..statistics.fields import Field
-from ..statistics.observations import Observations
-from ..statistics.priors import KLPrior
+from ..statistics.priors import dimension
 from . import netcdf
 from .diagnostics import summarise
+from .record import Record, pooled_rows
 
 if TYPE_CHECKING:
     import xarray
-
-#: Every rank keeps this many draws at most, evenly spaced, for intervals and for κ.
-_POOL = 50_000
-
-
-def pooled_rows(k: int, chains: int, draws: int) -> slice:
-    """Return which of chain k's draws go into the pool."""
-    stride = -(-chains * draws // _POOL)
-    return slice(-k * draws % stride, None, stride)
 
 
 class Posterior:
@@ -57,51 +47,30 @@ class Posterior:
         observations: The ``Observations``.
     """
 
-    def __init__(
-        self,
-        *,
-        comm: MPI.Comm,
-        samples: Floats | None,
-        pool: Floats,
-        statistics: dict[str, Any],
-        bias: Floats,
-        residuals: Floats,
-        settings: dict[str, Any],
-        prior: KLPrior,
-        observations: Observations,
-        conductivity: Field,
-    ) -> None:
-        self._comm, self._pool, self._statistics = comm, pool, statistics
-        self._residuals, self._conductivity = residuals, conductivity
-        self.samples, self.bias, self.settings = samples, bias, settings
-        self.prior, self.observations = prior, observations
-        within, between = statistics["variance"].mean(axis=0), statistics["mean"].var(axis=0)
-        self.mean: Floats = statistics["mean"].mean(axis=0)
-        self.std: Floats = np.sqrt(within + between)
-        self.mesh_share: Floats = between / np.maximum(within + between, 1e-300)
-        if not settings["random_mesh"]:  # Chains on one mesh differ by chance alone.
-            self.mesh_share = np.zeros_like(between)
-        self.noise_share: Floats = 1 - self.mesh_share
-        self.acceptance, self.failures = statistics["acceptance"], statistics["failures"]
-        self.ess, self.rhat = statistics["ess"], statistics["rhat"]
-        self.misfit = float(np.sqrt(np.mean(observations._whiten(residuals) ** 2)))
+    def __init__(self, record: Record, comm: MPI.Comm) -> None:
+        self._record, self._comm = record, comm
+        self.samples, self.bias, self.settings = record.samples, record.bias, record.settings
+        self.prior, self.observations = record.prior, record.observations
+        self.mean, self.std, self.misfit = record.mean, record.std, record.misfit
+        self.mesh_share, self.noise_share = record.mesh_share, 1 - record.mesh_share
+        self.acceptance, self.failures = record.acceptance, record.failures
+        self.ess, self.rhat = record.ess, record.rhat
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return summarise(self)._repr_html_()
+        return summarise(self._record)._repr_html_()
 
     def summary(self) -> str:
         """Return a report on the modes and the chains, and on what would narrow the posterior."""
-        return summarise(self)
+        return summarise(self._record)
 
     def interval(self, probability: float = 0.95) -> tuple[Floats, Floats]:
         """Return the ends of each mode's central interval, from at most 50,000 draws."""
         if not 0 < probability < 1:
             raise ValueError(f"probability must lie between 0 and 1, not {probability}.")
-        low, high = np.quantile(self._pool, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
-        return low, high
+        return self._record.interval(probability)
 
     def kappa(self, points: ArrayLike) -> tuple[Floats, Floats]:
         """Return the mean and std of the conductivity at ``points``, from at most 50,000 draws.
@@ -109,16 +78,16 @@ class Posterior:
         It is the ``Diffusion``'s κ times exp θ, with shape ``(n, d, d)`` if that is a matrix.
         For a model of your own it is exp θ.
         """
-        points = as_points(points, self.prior._dim)
-        basis, base = self.prior.basis(points), self._conductivity(points)
+        points = as_points(points, dimension(self.prior))
+        basis, base = self.prior.basis(points), self._record.conductivity(points)
         mean, std = np.empty((2, len(points), 1))
-        step = max(1, 2**17 // len(self._pool))
-        draws = np.ascontiguousarray(self._pool.T)
+        step = max(1, 2**17 // len(self._record.pool))
+        draws = np.ascontiguousarray(self._record.pool.T)
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
             factors = np.exp(basis[rows] @ draws)
             mean[rows] = factors.mean(axis=1, keepdims=True)
             factors -= mean[rows]
-            std[rows, 0] = np.sqrt(np.vecdot(factors, factors) / len(self._pool))
+            std[rows, 0] = np.sqrt(np.vecdot(factors, factors) / len(self._record.pool))
         shape = (len(points),) if base.shape[1] == 1 else (len(points), *points.shape[1:] * 2)
         return (mean * base).reshape(shape), (std * np.abs(base)).reshape(shape)
 
@@ -138,14 +107,14 @@ class Posterior:
 
     def to_arviz(self) -> xarray.DataTree | None:
         """Return the ``DataTree`` that ArviZ works on, with ξ as ``xi``; None but on rank 0."""
-        return None if self.samples is None else netcdf.to_tree(self)
+        return None if self.samples is None else netcdf.to_tree(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that ArviZ and ``load_posterior`` open. Collective.
 
         If writing fails, an earlier file of that name stays whole.
         """
-        on_root(self._comm, lambda: netcdf.write(self, Path(path)))
+        on_root(self._comm, lambda: netcdf.write(self._record, Path(path)))
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:
@@ -156,4 +125,4 @@ def load_posterior(path: str | os.PathLike[str]) -> Posterior:
     with netcdf.reading(Path(path)) as parts:
         samples = parts["samples"]
         pool = [draws[pooled_rows(k, *samples.shape[:2])] for k, draws in enumerate(samples)]
-        return Posterior(comm=MPI.COMM_SELF, pool=np.concatenate(pool), **parts)
+        return Posterior(Record(pool=np.concatenate(pool), **parts), MPI.COMM_SELF)

@@ -4,19 +4,19 @@ import signal
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from tqdm import tqdm
 
 from .._parallel import on_root, raise_first, together
-from .._types import Floats, Ints
+from .._types import Floats, Ints, SolveError
 from ..forward.diffusion_maps import BandedMap
 from ..forward.maps import ForwardMap
 from ..forward.problem import Maps
-from ..model.solver import SolveError
-from ..statistics.observations import Observations
+from ..posterior.record import Settings
+from ..statistics.observations import Observations, whiten, whitener
 from .checkpoint import Checkpoint
 from .preparation import Prepared
 from .samplers import STEPS, BandDensity, Density, advance, new_chain
@@ -32,11 +32,11 @@ def log_posterior(forward: ForwardMap, data: Observations, bias: Floats) -> Dens
     """Return the log-density of ξ, compiled if the forward map is."""
     target = data.values - bias
     if isinstance(forward, BandedMap):
-        return BandDensity(forward.band, target, data.noise_std, data._whitener)
+        return BandDensity(forward.band, target, data.noise_std, whitener(data))
 
     def density(xi: Floats) -> float:
         try:
-            residuals = data._whiten(forward._predict(xi) - target)
+            residuals = whiten(data, forward.predict(xi) - target)
         except SolveError:
             return np.nan
         with np.errstate(over="ignore"):
@@ -53,10 +53,10 @@ class Runner:
     maps: Maps
     data: Observations
     prepared: Prepared
-    settings: dict[str, Any]
+    settings: Settings
     checkpoint: Checkpoint | None
 
-    def run(self, kept: dict[int, Floats], bar: Any) -> dict[int, Ints]:
+    def run(self, kept: dict[int, Floats], bar: tqdm) -> dict[int, Ints]:
         """Fill ``kept`` for each of this team's chains, and return their counts. Collective.
 
         An error or a signal on any rank stops all teams after their current block.
@@ -106,7 +106,7 @@ class Runner:
                 return
         forward = self.maps.on(k)
         if sampler != "laplace" and prepared.found[k]:
-            forward._anchor(prepared.modes[k])
+            forward.anchor(prepared.modes[k])
         density = log_posterior(forward, self.data, prepared.bias)
         chain = chain or new_chain(sampler, density, prepared.modes[k], prepared.factors[k])
         block, due, last = 1, time.monotonic(), False

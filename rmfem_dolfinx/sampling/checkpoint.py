@@ -13,25 +13,25 @@ import numpy as np
 from .._types import Floats
 from ..forward.problem import InverseProblem, Maps
 from ..mesh.arrays import gather
-from ..perturbation.random_mesh import RandomMesh
+from ..perturbation.shaking import Shaking
+from ..posterior.record import Settings
 from ..posterior.storage import PARTIAL, require_version, write_atomically
+from ..statistics.observations import whitener
 from .preparation import Prepared
 from .samplers import Chain
 
 FORMAT_VERSION = 1
 
 
-def fingerprint(problem: InverseProblem, maps: Maps, law: RandomMesh | None) -> dict[str, Floats]:
+def fingerprint(problem: InverseProblem, maps: Maps, law: Shaking | None) -> dict[str, Floats]:
     """Return numbers that tell this problem from another. Collective on the team; for its rank 0.
 
     They are compared to within rounding, since data computed on another number of ranks differ
     by that much. A model is known by what it predicts, as code cannot be compared.
     """
-    data, domain = problem.observations, maps.domain
-    predictions = maps.on(None)(0.1 * np.cos(np.arange(problem.prior.modes)))
-    arrays, radii = gather(
-        domain, law.radii[domain._cells] if law else np.zeros(domain._cells.shape)
-    )
+    data, grid = problem.observations, maps.grid
+    predictions = maps.on(None).predict(0.1 * np.cos(np.arange(problem.prior.modes)))
+    arrays, radii = gather(grid, law.law.radii[grid.cells] if law else np.zeros(grid.cells.shape))
     if arrays is None:
         return {}
     shape = [
@@ -48,10 +48,10 @@ def fingerprint(problem: InverseProblem, maps: Maps, law: RandomMesh | None) -> 
         "mesh topology or tags": np.frombuffer(digest, np.uint8).astype(float),
         "mesh coordinates": arrays.x - arrays.x.min(axis=0),
         "pinned vertices": np.packbits(moving).astype(float),
-        "observation points": data.points[:, : domain._dim] - arrays.x.min(axis=0),
+        "observation points": data.points[:, : grid.dim] - arrays.x.min(axis=0),
         "observed values": data.values,
         "noise levels": np.log(data.noise_std),
-        "noise correlations": data._whitener @ probe[: len(data._whitener)],
+        "noise correlations": whitener(data) @ probe[: len(whitener(data))],
         "prior": problem.prior.basis(arrays.x[:: len(arrays.x) // 256 + 1]),
         "model": predictions,
     }
@@ -96,7 +96,7 @@ class Checkpoint:
             message = f"The checkpoint folder {self.folder} is not writable: {error.strerror}."
             raise OSError(error.errno, message) from error
 
-    def load_run(self, settings: dict[str, Any], marks: dict[str, Floats]) -> Prepared | None:
+    def load_run(self, settings: Settings, marks: dict[str, Floats]) -> Prepared | None:
         """Return what an earlier run of this very problem prepared; refuse any other's."""
         stored = self._read("run.npz")
         if stored is None:
@@ -122,9 +122,7 @@ class Checkpoint:
             leftover.unlink(missing_ok=True)
         return Prepared(*(arrays[name] for name in Prepared._fields))
 
-    def save_run(
-        self, settings: dict[str, Any], marks: dict[str, Floats], prepared: Prepared
-    ) -> None:
+    def save_run(self, settings: Settings, marks: dict[str, Floats], prepared: Prepared) -> None:
         """Write the run's file."""
         self._write(
             "run.npz", {"settings": settings, "marks": list(marks)}, marks | prepared._asdict()

@@ -1,8 +1,9 @@
 """Before any sampling: the shift that removes the meshes' common bias, and each mesh's mode."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from .._parallel import together, warn
 from .._types import Floats
@@ -24,7 +25,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    problem: InverseProblem, maps: Maps, teams: Teams, chains: int, correct_bias: bool, bar: Any
+    problem: InverseProblem, maps: Maps, teams: Teams, chains: int, correct_bias: bool, bar: tqdm
 ) -> Prepared:
     """Find the bias if asked to, and then the modes. Collective.
 
@@ -54,7 +55,7 @@ def prepare(
         centre = start.mode
         with together(comm):
             for k in teams.mine(meshes):
-                total += offset(maps.on(k)(centre))
+                total += offset(maps.on(k).predict(centre))
         bias = offset(target) - teams.total(total) / meshes
 
     starts: dict[int, Start] = {}

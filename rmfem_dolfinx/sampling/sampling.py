@@ -8,17 +8,18 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh as dmesh
 from threadpoolctl import threadpool_limits
 
 from .._parallel import on_root, progress_bar, together, warn
-from .._types import Floats, one_of, positive, whole
+from .._types import Floats, Ints, SolveError, one_of, positive, whole
 from ..forward.problem import InverseProblem, Maps, base_conductivity
-from ..mesh.domain import as_domain
-from ..model.solver import SolveError
-from ..perturbation.random_mesh import RandomMesh
+from ..mesh.domain import MeshLike
+from ..mesh.grid import as_grid, view_like
+from ..perturbation.random_mesh import RandomMesh, shaking_of
+from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
-from ..posterior.posterior import Posterior, pooled_rows
+from ..posterior.posterior import Posterior
+from ..posterior.record import Record, Settings, pooled_rows
 from .chains import Runner
 from .checkpoint import Checkpoint, fingerprint
 from .preparation import Prepared, prepare
@@ -28,7 +29,7 @@ from .teams import Teams
 
 def sample_posterior(
     problem: InverseProblem,
-    mesh: Any,
+    mesh: MeshLike | RandomMesh,
     *,
     chains: int,
     draws: int,
@@ -69,9 +70,9 @@ def sample_posterior(
     """
     if not isinstance(problem, InverseProblem):
         raise TypeError(f"problem must be an InverseProblem, not {type(problem).__name__}.")
-    law = mesh if isinstance(mesh, RandomMesh) else None
+    law: Shaking | None = shaking_of(mesh) if isinstance(mesh, RandomMesh) else None
     sampler = one_of("sampler", sampler, SAMPLERS)
-    settings: dict[str, Any] = {
+    settings: Settings = {
         "sampler": sampler,
         "chains": whole("chains", chains),
         "draws": whole("draws", draws),
@@ -88,13 +89,13 @@ def sample_posterior(
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         teams = stack.enter_context(closing(Teams(comm, whole("ranks_per_chain", ranks_per_chain))))
-        bare = law._bare if law else isinstance(mesh, dmesh.Mesh)
-        domain, law = teams.copy_of(law.domain if law else as_domain(mesh), law)
+        view = law.view if law else view_like(mesh)
+        grid, law = teams.copy_of(law.grid if law else as_grid(mesh), law)
         with together(comm):
             maps = stack.enter_context(
-                closing(Maps(problem, domain, bare, law.displacement if law else None))
+                closing(Maps(problem, grid, view, law.displacement if law else None))
             )
-            base = base_conductivity(problem.model, domain) if teams.index == 0 else None
+            base = base_conductivity(problem.model, grid) if teams.index == 0 else None
         prepared = _prepare_or_resume(problem, maps, law, teams, settings, store, progress)
         _report_lost_modes(comm, prepared, sampler)
 
@@ -119,8 +120,7 @@ def sample_posterior(
         _send_to_root(teams, kept, samples)
     statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     statistics |= {"mode": prepared.modes, "mode_found": prepared.found, "misfit": prepared.misfits}
-    posterior = Posterior(
-        comm=comm,
+    record = Record(
         samples=samples,
         pool=np.concatenate(pools),
         statistics=statistics,
@@ -131,9 +131,9 @@ def sample_posterior(
         observations=problem.observations,
         conductivity=comm.bcast(base),
     )
-    for message in concerns(posterior):
+    for message in concerns(record):
         warn(comm, message)
-    return posterior
+    return Posterior(record, comm)
 
 
 def _require_room(shape: tuple[int, int, int], max_bytes: float) -> None:
@@ -148,7 +148,7 @@ def _require_room(shape: tuple[int, int, int], max_bytes: float) -> None:
         )
 
 
-def _require_agreement(comm: MPI.Comm, problem: InverseProblem, settings: dict[str, Any]) -> None:
+def _require_agreement(comm: MPI.Comm, problem: InverseProblem, settings: Settings) -> None:
     """Refuse data that differ between ranks, as unseeded synthetic noise does."""
     data = problem.observations
     mine = np.column_stack([data.points, data.values, data.noise_std])
@@ -168,9 +168,9 @@ def _require_agreement(comm: MPI.Comm, problem: InverseProblem, settings: dict[s
 def _prepare_or_resume(
     problem: InverseProblem,
     maps: Maps,
-    law: RandomMesh | None,
+    law: Shaking | None,
     teams: Teams,
-    settings: dict[str, Any],
+    settings: Settings,
     store: Checkpoint | None,
     progress: bool | None,
 ) -> Prepared:
@@ -202,7 +202,7 @@ def _report_lost_modes(comm: MPI.Comm, prepared: Prepared, sampler: str) -> None
 
 
 def _describe(
-    draws: Floats, counts: Any, k: int, shape: tuple[int, int, int], settings: dict[str, Any]
+    draws: Floats, counts: Ints, k: int, shape: tuple[int, int, int], settings: Settings
 ) -> tuple[dict[str, Any], Floats]:
     row = chain_statistics(draws)
     row["acceptance"] = counts[ACCEPTED] / (counts[STEPS] - settings["warmup"])

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
@@ -13,8 +12,8 @@ import numpy as np
 
 from .._types import Floats
 from ..mesh.arrays import gather, scatter
-from ..mesh.domain import Domain
-from ..perturbation.random_mesh import RandomMesh
+from ..mesh.grid import Grid
+from ..perturbation.shaking import Shaking
 
 
 class Teams:
@@ -47,7 +46,7 @@ class Teams:
         """Return the rank in ``comm`` that reports for a chain."""
         return chain % self.count * self.size
 
-    def collect(self, mine: dict[int, Any]) -> list[Any]:
+    def collect[T](self, mine: dict[int, T]) -> list[T]:
         """Give every rank each chain's result, in order. Collective."""
         merged = {
             k: v
@@ -62,16 +61,16 @@ class Teams:
         self.comm.Allreduce(MPI.IN_PLACE, result)
         return result
 
-    def copy_of(self, domain: Domain, law: RandomMesh | None) -> tuple[Domain, RandomMesh | None]:
+    def copy_of(self, grid: Grid, law: Shaking | None) -> tuple[Grid, Shaking | None]:
         """Give each team a copy of a mesh, which may be distributed or whole on each rank.
 
         Collective on ``comm`` and on the mesh's communicator. The copy's order does not depend on
         how the mesh was distributed, so neither does any bit of a chain.
         """
-        home = domain.mesh.comm
-        (arrays,) = gather(domain)
-        keys = domain.mesh.geometry.input_global_indices
-        pinned = np.concatenate(home.allgather(keys[law._pinned] if law else keys[:0]))
+        home = grid.comm
+        (arrays,) = gather(grid)
+        keys = grid.mesh.geometry.input_global_indices
+        pinned = np.concatenate(home.allgather(keys[law.pinned] if law else keys[:0]))
         takers = home.Split(0 if self.leads or home.rank == 0 else MPI.UNDEFINED)
         if takers != MPI.COMM_NULL:
             arrays = takers.bcast(arrays) if takers.size > 1 else arrays
@@ -80,9 +79,7 @@ class Teams:
         if law is None:
             return copy, None
         held = np.isin(copy.mesh.geometry.input_global_indices, pinned)
-        return copy, RandomMesh(
-            copy, p=law.p, boundary=law.boundary, pinned=lambda _: held, seed=law.seed
-        )
+        return copy, Shaking(copy, law.p, law.boundary, held, law.seed, law.view)
 
 
 class Pulse:
@@ -119,7 +116,7 @@ def deferred_signals() -> Iterator[list[int]]:
     """Note Ctrl-C and SIGTERM in a list, so that the block can stop at a point of its choice."""
     caught: list[int] = []
 
-    def note(number: int, _: Any) -> None:
+    def note(number: int, _: object) -> None:
         # Launchers forward a signal that the process group also gets, so two mean only one.
         if len(caught) >= 2:
             raise KeyboardInterrupt

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from .._compat import SIMPLICES
 from .._types import Floats, Ints, show
 from ..mesh.arrays import MeshArrays, build
-from ..mesh.domain import Domain
+from ..mesh.grid import Grid
 from ..mesh.locate import locate, weights_in
 
 
@@ -27,7 +27,7 @@ def _outside(points: Floats, stray: Ints, low: Floats, high: Floats) -> ValueErr
     )
 
 
-def _in_batches(evaluate: Callable[[Any], Floats], count: int, width: int) -> Floats:
+def _in_batches(evaluate: Callable[[slice], Floats], count: int, width: int) -> Floats:
     step = max(1, 2**17 // width)
     return np.concatenate([evaluate(slice(i, i + step)) for i in range(0, max(count, 1), step)])
 
@@ -103,7 +103,7 @@ class CellPolynomials:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
-    def _domain(self) -> Domain:
+    def _grid(self) -> Grid:
         return build(MPI.COMM_SELF, MeshArrays.untagged(self.x, self.cells))
 
     def __call__(self, points: Floats) -> Floats:
@@ -111,8 +111,8 @@ class CellPolynomials:
 
         Another mesh of a curved domain reaches that far.
         """
-        located, cells = locate(self._domain, points), np.zeros(len(points), np.int64)
-        cells[located.rows] = self._domain.mesh.topology.original_cell_index[located.cells]
+        located, cells = locate(self._grid, points), np.zeros(len(points), np.int64)
+        cells[located.rows] = self._grid.mesh.topology.original_cell_index[located.cells]
         if len(lost := np.flatnonzero(~located.found)):
             ranks = np.arange(min(16, len(self.cells))) + 1
             near = KDTree(self.x[self.cells].mean(axis=1)).query(points[lost], ranks)[1]

@@ -47,7 +47,6 @@ class Observations:
         if (noise_std is None) == (covariance is None):
             raise ValueError("Give the noise as either noise_std or covariance.")
         self.covariance = None if covariance is None else real_array("covariance", covariance)
-        #: L⁻¹ for the covariance L Lᵀ, and empty for independent noise.
         self._whitener = np.zeros((0, 0))
         self._places: Sequence[str] | None = None
         if self.covariance is not None:
@@ -67,16 +66,27 @@ class Observations:
     def __repr__(self) -> str:
         return f"Observations({len(self)} points)"
 
-    def _whiten(self, residuals: Floats) -> Floats:
-        """Return residuals, a row per point, in units of the noise."""
-        return (
-            self._whitener @ residuals if self._whitener.size else (residuals.T / self.noise_std).T
-        )
 
-    def _describe(self, row: int) -> str:
-        notes = [repr(self.names[row])] if self.names else []
-        notes += [self._places[row]] if self._places else []
-        return f"row {row}" + (f" ({', '.join(notes)})" if notes else "")
+def whitener(data: Observations) -> Floats:
+    """Return L⁻¹ for the noise's covariance L Lᵀ; empty for independent noise."""
+    return data._whitener
+
+
+def whiten(data: Observations, residuals: Floats) -> Floats:
+    """Return residuals, a row per point, in units of the noise."""
+    return data._whitener @ residuals if data._whitener.size else (residuals.T / data.noise_std).T
+
+
+def note_places(data: Observations, places: Sequence[str]) -> None:
+    """Record where in a file each reading stood."""
+    data._places = places
+
+
+def describe(data: Observations, row: int) -> str:
+    """Name a reading, for a message."""
+    notes = [repr(data.names[row])] if data.names else []
+    notes += [data._places[row]] if data._places else []
+    return f"row {row}" + (f" ({', '.join(notes)})" if notes else "")
 
 
 def _inverse_factor(covariance: Floats, count: int) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from .._parallel import on_root
 from .._types import Floats, positive, real_array, whole
 from ..mesh.arrays import MeshArrays, gather
-from ..mesh.domain import as_domain
+from ..mesh.domain import MeshLike
+from ..mesh.grid import as_grid
 from ..mesh.locate import as_points
 from ..mesh.simplex import cell_sizes
 from .eigenpairs import box_eigenpairs, laplace_eigenpairs, matern_eigenpairs
@@ -65,7 +65,7 @@ class KLPrior:
         return cls(field, len(sides), variances, float(share))
 
     @classmethod
-    def laplacian(cls, mesh: Any, *, alpha: float, modes: int) -> KLPrior:
+    def laplacian(cls, mesh: MeshLike, *, alpha: float, modes: int) -> KLPrior:
         """Return N(0, (−Δ)^−α) on any domain, zero on its boundary, by SLEPc. Collective.
 
         Rank 0 solves on ``mesh`` and every rank keeps the result, so give it a mesh that just
@@ -83,7 +83,7 @@ class KLPrior:
         return _from_mesh(mesh, make)
 
     @classmethod
-    def matern(cls, mesh: Any, *, std: float, length: float, modes: int) -> KLPrior:
+    def matern(cls, mesh: MeshLike, *, std: float, length: float, modes: int) -> KLPrior:
         """Return a Matérn field of smoothness 3/2, free on the boundary. Collective.
 
         The covariance is std² (1 + s) e^−s, with s = √3 · distance / length.
@@ -105,11 +105,21 @@ class KLPrior:
         return _from_mesh(mesh, make)
 
 
-def _from_mesh(mesh: Any, make: Callable[[MeshArrays], KLPrior]) -> KLPrior:
-    domain = as_domain(mesh)
-    (arrays,) = gather(domain)
+def field_of(prior: KLPrior) -> Field:
+    """Return a prior's scaled modes, as a file stores them."""
+    return prior._field
+
+
+def dimension(prior: KLPrior) -> int:
+    """Return the dimension of a prior's domain."""
+    return prior._dim
+
+
+def _from_mesh(mesh: MeshLike, make: Callable[[MeshArrays], KLPrior]) -> KLPrior:
+    grid = as_grid(mesh)
+    (arrays,) = gather(grid)
     with threadpool_limits(1):  # So that no bit depends on the number of threads.
-        return on_root(domain.mesh.comm, lambda: make(arrays))
+        return on_root(grid.comm, lambda: make(arrays))
 
 
 def _trace(values: Floats, alpha: float, dim: int, volume: float) -> float:

@@ -10,9 +10,9 @@ from dolfinx.fem.petsc import LinearProblem
 from helpers import DIMS, SELF, WORLD, box, tagged
 
 import rmfem_dolfinx as rm
-from rmfem_dolfinx import _solver
 from rmfem_dolfinx.examples.inversion import line, square
 from rmfem_dolfinx.forward import problem as problem_module
+from rmfem_dolfinx.model import solver
 
 
 def inverse(model, dim):
@@ -28,7 +28,7 @@ def test_the_tuned_paths_match_plain_dolfinx_near_and_far_from_their_anchor(
 ):
     if path != "compiled":
         monkeypatch.setattr(problem_module, "MAX_BAND", 0)
-        monkeypatch.setitem(_solver.DIRECT_LIMIT, dim, 0 if path == "multigrid" else np.inf)
+        monkeypatch.setitem(solver.DIRECT_LIMIT, dim, 0 if path == "multigrid" else np.inf)
     case = line() if dim == 1 else square()
     data = rm.Observations(case.points, np.zeros(len(case.points)), noise_std=1)
     problem = rm.InverseProblem(replace(case.model, quadrature_degree=2), case.prior, data)
@@ -40,7 +40,7 @@ def test_the_tuned_paths_match_plain_dolfinx_near_and_far_from_their_anchor(
         case.points,
     )
     for anchor in (None, case.xi):
-        tuned._anchor(anchor)
+        tuned._map.anchor(anchor)
         for distance in (0, 0.05, 1, 15):
             xi = case.xi + distance * np.cos(np.arange(len(case.xi)))
             np.testing.assert_allclose(

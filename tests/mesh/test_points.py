@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rmfem_dolfinx as rm
+from rmfem_dolfinx.mesh.grid import as_grid
 from rmfem_dolfinx.mesh.locate import locate
 
 
@@ -16,7 +17,7 @@ def awkward_points(mesh):
 
 
 def assert_found_once(mesh, points):
-    located = locate(rm.Domain(mesh), points)
+    located = locate(as_grid(mesh), points)
     np.testing.assert_array_equal(
         mesh.comm.allreduce(np.bincount(located.rows, minlength=len(points))), 1
     )

@@ -18,8 +18,8 @@ from helpers import (
 from petsc4py import PETSc
 
 import rmfem_dolfinx as rm
-from rmfem_dolfinx import _solver
 from rmfem_dolfinx.examples.estimation import manufactured
+from rmfem_dolfinx.model import solver
 
 
 def assert_solves(uh, formula, atol=1e-10):
@@ -68,7 +68,7 @@ def test_a_source_by_tag_is_zero_elsewhere():
 @pytest.mark.parametrize("kappa", [1e-18, 1e9])
 @pytest.mark.parametrize("limit", [0, 10**6], ids=["multigrid", "direct"])
 def test_both_solvers_work_in_any_units_and_leave_no_options(monkeypatch, kappa, limit):
-    monkeypatch.setitem(_solver.DIRECT_LIMIT, 2, limit)
+    monkeypatch.setitem(solver.DIRECT_LIMIT, 2, limit)
     before = PETSc.Options().getAll()
     uh = rm.Diffusion(kappa, -4 * kappa, lambda x: 300 + x[0] ** 2 + x[1] ** 2).solve(box(2, 24))
     assert_solves(uh, lambda x: 300 + x[0] ** 2 + x[1] ** 2, atol=1e-7)

@@ -1,0 +1,193 @@
+"""What the package knows of a domain: its arrays, its tags and its facets."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from operator import attrgetter
+from typing import Literal, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from .. import _compat
+from .._jit import plain
+from .._types import Bools, Floats, Ints
+from .domain import UNTAGGED, Domain, MeshLike, as_domain
+from .sharing import Sharing
+
+Kind = Literal["cell", "facet"]
+#: A tag, or its physical name.
+Key = int | str
+
+
+class Facets(NamedTuple):
+    """What all ranks together know of each local facet, ghosts included."""
+
+    labels: Ints
+    exterior: Bools
+    interface: Bools  # Between cells of different tags.
+
+
+class Grid:
+    """The package's own view of a ``Domain``. Users never get one.
+
+    A cached property is collective at its first use. All views of one domain share what they
+    have computed, and the domain does not refer back: a cycle would hold its communicators.
+
+    Attributes:
+        domain: What the user gets.
+        dim: The dimension.
+        eps: The precision that the coordinates came with.
+    """
+
+    __slots__ = ("__dict__", "domain")
+    dim: int
+    eps: float
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.__dict__ = domain, domain._known
+
+    @property
+    def mesh(self) -> dmesh.Mesh:
+        """The DOLFINx mesh."""
+        return self.domain.mesh
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """Its communicator."""
+        return self.domain.mesh.comm
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells on all ranks."""
+        return self.mesh.topology.index_map(self.dim).size_global
+
+    @property
+    def x(self) -> Floats:
+        """Coordinates ``(vertices, 3)`` in float64, not to be written to."""
+        return plain(self.mesh.geometry.x, np.float64)
+
+    @cached_property
+    def cells(self) -> Ints:
+        """Rows of ``x`` at the corners of the cells that this rank owns."""
+        owned = self.mesh.topology.index_map(self.dim).size_local
+        return plain(_compat.cell_nodes(self.mesh)[:owned], np.int32)
+
+    @cached_property
+    def vertices(self) -> Sharing:
+        """The other ranks that hold each row of ``x``."""
+        return Sharing(self.comm, self.mesh.geometry.index_map())
+
+    @cached_property
+    def labels(self) -> Ints:
+        """The tag of each cell, ghosts last."""
+        labels = _dense(self.domain.cell_tags, len(_compat.cell_nodes(self.mesh)))
+        if self.domain.cell_tags is not None:
+            cells = self.mesh.topology.index_map(self.dim)
+            Sharing(self.comm, cells).combine(labels, np.maximum)
+        return labels
+
+    @cached_property
+    def cell_facets(self) -> Ints:
+        """The facet opposite each corner of each owned cell."""
+        topology, dim = self.mesh.topology, self.dim
+        topology.create_connectivity(dim, dim - 1)
+        facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: len(self.cells)]
+        return facets[:, ::-1] if dim == 1 else facets
+
+    @cached_property
+    def facets(self) -> Facets:
+        """The tag and kind of each facet."""
+        facets = self.cell_facets.ravel()
+        index_map = self.mesh.topology.index_map(self.dim - 1)
+        sharing = Sharing(self.comm, index_map)
+        count = len(sharing.shared)
+        sides = sharing.combine(np.bincount(facets, minlength=count), np.add)
+        interface = np.zeros(count, bool)
+        if self.domain.cell_tags is not None:
+            labels = np.repeat(self.labels[: len(self.cells)], self.dim + 1)
+            low, high = np.full(count, -1 - UNTAGGED, np.int32), _dense(None, count)
+            np.minimum.at(low, facets, labels)
+            np.maximum.at(high, facets, labels)
+            interface = sharing.combine(low, np.minimum) != sharing.combine(high, np.maximum)
+        labels = sharing.combine(_dense(self.domain.facet_tags, count), np.maximum)
+        return Facets(labels, sides == 1, interface)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Return the corners of the bounding box. Collective."""
+        columns = self.x.T[: self.dim]
+        box = np.array([[c.min(initial=np.inf), -c.max(initial=-np.inf)] for c in columns])
+        self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MIN)
+        return box[:, 0], -box[:, 1]
+
+    def length(self) -> float:
+        """Return the longest side of the bounding box. Collective."""
+        low, high = self.bounds()
+        return float((high - low).max())
+
+    def existing(self, kind: Kind) -> list[int]:
+        """Return the ``"cell"`` or ``"facet"`` tags that occur on any rank. Collective."""
+        tags = getattr(self.domain, f"{kind}_tags")
+        mine = [] if tags is None else np.unique(tags.values).tolist()
+        return sorted({int(tag) for part in self.comm.allgather(mine) for tag in part})
+
+    def describe(self, kind: Kind, tags: list[int]) -> str:
+        """List tags with their names, for a message."""
+        names = {tag: name for name, tag in getattr(self.domain, f"{kind}_names").items()}
+        return ", ".join(f"{t} ({names[t]!r})" if t in names else str(t) for t in tags) or "none"
+
+    def by_tag[T](self, kind: Kind, name: str, data: Mapping[Key, T]) -> dict[int, T]:
+        """Return ``data`` with its keys, tags or names, turned into tags. Collective."""
+        existing, result = self.existing(kind), {}
+        for key, value in data.items():
+            tag = (
+                key
+                if isinstance(key, int | np.integer)
+                else getattr(self.domain, f"{kind}_names").get(key)
+            )
+            if tag not in existing:
+                raise ValueError(
+                    f"{name} names {key!r}, which is no {kind} tag of this mesh. "
+                    f"Its {kind} tags are: {self.describe(kind, existing)}."
+                )
+            if tag in result:
+                raise ValueError(f"{name} gives {kind} tag {self.describe(kind, [tag])} twice.")
+            result[int(tag)] = value
+        return result
+
+    def on(self, mesh: dmesh.Mesh) -> Grid:
+        """Return these tags on a clone of the mesh."""
+        twin = copy.copy(self.domain)
+        twin.mesh, twin._known = mesh, dict(twin._known)
+        return Grid(twin)
+
+    def in_double(self) -> Grid:
+        """Return this domain in the float64 that PETSc needs. Collective."""
+        if self.mesh.geometry.x.dtype == np.float64:
+            return self
+        return self.on(_compat.clone(self.mesh, self.x))
+
+
+def _dense(tags: dmesh.MeshTags | None, count: int) -> Ints:
+    labels = np.full(count, UNTAGGED, np.int32)
+    if tags is not None:
+        labels[tags.indices] = tags.values
+    return labels
+
+
+def as_grid(mesh: MeshLike) -> Grid:
+    """Return the view of a ``Mesh``, a ``Domain`` or Gmsh's ``MeshData``. Collective."""
+    return Grid(as_domain(mesh))
+
+
+#: Turns a grid into what a user's function expects.
+View = Callable[[Grid], dmesh.Mesh | Domain]
+
+
+def view_like(mesh: MeshLike) -> View:
+    """Return the view that gives a user a ``Mesh`` if they gave one, and else a ``Domain``."""
+    return attrgetter("mesh" if isinstance(mesh, dmesh.Mesh) else "domain")
