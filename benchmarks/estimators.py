@@ -6,6 +6,7 @@ meets the problem's tolerance, so that the counts of cells compare.
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
@@ -72,7 +73,12 @@ def main() -> None:
     problems = ESTIMATION | {f"Kellogg, τ = {tau}": checkerboard(tau) for tau in (0.25, 0.5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", choices=list(problems), help="by default, all")
-    chosen = parser.parse_args().problems or list(problems)
+    parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
+    options = parser.parse_args()
+    chosen = options.problems or list(problems)
+    if options.tiny:
+        chosen = ["L-shape"]
+        problems["L-shape"] = replace(problems["L-shape"], tol=0.1)
     say("| problem, tolerance | estimator | effectivity | correlation | cells |")
     say("|---|---|---|---|---|")
     for title in chosen:

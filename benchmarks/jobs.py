@@ -1,6 +1,7 @@
 """Measurements that need processes of their own. speed.py starts them and reads their output."""
 
 import json
+import os
 import sys
 import time
 import warnings
@@ -31,6 +32,11 @@ CALLS: dict[str, Callable[[fem.Function], Any]] = {
 }
 
 
+def size(full: int, tiny: int) -> int:
+    """Return one size or the other. speed.py's --tiny sets the variable, for its jobs too."""
+    return tiny if os.environ.get("RMFEM_BENCH_TINY") else full
+
+
 def seconds(work: Callable[[], Any]) -> float:
     """Return the time of one call, until the last rank is done."""
     comm.Barrier()
@@ -47,6 +53,7 @@ def paired(first: Callable[[], Any], second: Callable[[], Any], rounds: int = 7)
 
     A shared machine's speed drifts from second to second, and this cancels most of that.
     """
+    rounds = size(rounds, 1)
     times = [[seconds(first), seconds(second)] for _ in range(rounds)]
     return sorted(times, key=lambda pair: pair[0] / pair[1])[rounds // 2]
 
@@ -60,12 +67,12 @@ def peak_bytes(work: Callable[[], Any]) -> int:
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = status("VmRSS:")
     work()
-    return status("VmHWM:") - before
+    return max(status("VmHWM:") - before, 1)
 
 
 def wave(*cells: int, comm: MPI.Comm = comm) -> fem.Function:
     """Return a smooth P1 function on a unit box, whose facets exist as they do after a solve."""
-    mesh = unit_box(*cells)(comm).mesh
+    mesh = unit_box(*(size(n, min(n, 8)) for n in cells))(comm).mesh
     mesh.topology.create_connectivity(len(cells) - 1, len(cells))
     uh = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     uh.interpolate(lambda x: np.sin(2 * np.pi * x[: len(cells)]).prod(axis=0))
@@ -92,13 +99,13 @@ def memory(n: str) -> dict[str, int]:
 
 def two_ranks() -> dict[str, list[float]]:
     """Time rank 0 alone against both ranks."""
-    problem, alone = square(80).problem(), MPI.COMM_SELF
+    problem, alone = square(size(80, 8)).problem(), MPI.COMM_SELF
 
     def chains(group: MPI.Comm, count: int) -> Callable[[], Any]:
         mesh = rm.RandomMesh(unit_box(20, 20)(group))
         run = partial(rm.sample_posterior, problem, mesh, comm=group)
         run(chains=2, draws=100)
-        return partial(run, chains=count, draws=5000)
+        return partial(run, chains=count, draws=size(5000, 50))
 
     def on_rank_0(work: Callable[[], Any]) -> Callable[[], Any]:
         return lambda: comm.rank == 0 and work()
@@ -120,7 +127,7 @@ def sampler_memory() -> list[int]:
             lambda: rm.sample_posterior(problem, mesh, chains=2, draws=draws, thin=draws // 1000)
         )
 
-    return [run(draws) for draws in (100_000, 100_000, 2_000_000)][1:]
+    return [run(size(draws, 1000)) for draws in (100_000, 100_000, 2_000_000)][1:]
 
 
 if __name__ == "__main__":

@@ -84,7 +84,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", choices=list(cases), help="by default, all")
     parser.add_argument("--truths", type=int, default=40)
+    parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
     options = parser.parse_args()
+    if options.tiny:
+        options.cases, options.truths = ["line, 10 cells"], 2
     if comm.rank == 0:
         print("| problem | posterior | within ±2σ | error | σ | median error | warned of |")
         print("|---" * 7 + "|")

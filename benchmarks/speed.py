@@ -14,7 +14,7 @@ import baselines
 import numpy as np
 import ufl
 from arviz_stats.base import array_stats
-from jobs import CALLS, comm, paired, wave
+from jobs import CALLS, comm, paired, size, wave
 from threadpoolctl import threadpool_limits
 
 import rmfem_dolfinx as rm
@@ -59,6 +59,7 @@ def sampler_rows(
     inversion: Inversion, alpha: float, cells: tuple[int, ...], steps: int, target: float
 ) -> None:
     """Time whole calls of ours, set-up and warm-up included, against the baseline's steps alone."""
+    cells, steps = tuple(size(n, 6) for n in cells), size(steps, 1100)
     problem = inversion.problem()
     problem = replace(problem, model=replace(problem.model, quadrature_degree=2))
     data, law = problem.observations, rm.RandomMesh(unit_box(*cells)(comm))
@@ -79,20 +80,20 @@ def sampler_rows(
     few = partial(chain, plain, steps=steps // 100)
     theirs, ours = paired(few, partial(run, draws=steps - 1000, warmup=1000), 3)
     theirs, ours = theirs / (steps // 100), ours / steps
-    size = "×".join(map(str, cells)) + " cells" * (len(cells) == 1)
+    title = "×".join(map(str, cells)) + " cells" * (len(cells) == 1)
     row(
-        f"a RAM step, {size}",
+        f"a RAM step, {title}",
         f"{theirs * 1e6:,.0f} µs, ours {ours * 1e6:,.1f} µs",
         theirs / ours,
         target,
     )
 
     # The baseline's chain is the same with either forward map, so the faster one counts its ESS.
-    per_step, kept = least_ess(chain(tuned, steps=10_000)[1000:]) / 9000, []
+    per_step, kept = least_ess(chain(tuned, steps=size(10_000, 1100))[1000:]) / 9000, []
     theirs, ours = paired(few, lambda: kept.append(run(draws=steps, sampler="pcn").samples[0]), 3)
     their_rate, our_rate = per_step * (steps // 100) / theirs, least_ess(kept[0]) / ours
     row(
-        f"effective samples a second, {size}",
+        f"effective samples a second, {title}",
         f"{their_rate:,.1f}, pCN {our_rate:,.0f}",
         our_rate / their_rate,
         150,
@@ -101,7 +102,7 @@ def sampler_rows(
 
 def samplers() -> None:
     sampler_rows(line(), 1.0, (40,), 200_000, 30)
-    plane = square(160)
+    plane = square(size(160, 8))
     for n, steps, target in (
         (10, 100_000, 15),
         (20, 50_000, 15),
@@ -198,7 +199,11 @@ def main() -> None:
     groups = {group.__name__: group for group in (samplers, estimators, ranks, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", choices=list(groups), help="by default, all")
-    chosen = parser.parse_args().groups or list(groups)
+    parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
+    options = parser.parse_args()
+    chosen = options.groups or list(groups)
+    if options.tiny:
+        os.environ["RMFEM_BENCH_TINY"] = "1"
     if comm.size > 1:
         parser.error("run this without mpirun; it starts ranks itself")
     print("| work | figures | result | target | met |\n|---|---|---|---|---|")
