@@ -36,6 +36,7 @@ from .model.ensemble import Ensemble, solve_ensemble
 from .perturbation.random_mesh import RandomMesh
 from .posterior.posterior import Posterior, load_posterior
 from .sampling.sampling import sample_posterior
+from .statistics.laws import LogNormal, Normal, Uniform
 from .statistics.observations import Observations
 from .statistics.priors import KLPrior
 
@@ -49,10 +50,13 @@ __all__ = [
     "ErrorEstimate",
     "InverseProblem",
     "KLPrior",
+    "LogNormal",
+    "Normal",
     "Observations",
     "Posterior",
     "RandomMesh",
     "SolveError",
+    "Uniform",
     "adapt",
     "babuska_rheinboldt_estimate",
     "estimate_error",

@@ -18,7 +18,8 @@ from ..model.diffusion import LinearSystem, System
 from ..model.solver import Solver
 from ..statistics.priors import KLPrior
 from . import banded
-from .maps import ForwardMap, basis_at
+from .maps import ForwardMap, Probes, basis_at
+from .stated import Stated
 
 #: Entries of the banded factor beyond which PETSc's sparse one is the better preconditioner.
 MAX_BAND = 8_000_000
@@ -75,6 +76,8 @@ class Layout(NamedTuple):
 
 class BandedMap(ForwardMap):
     """The compiled map. It copies what it needs, so the mesh may move on afterwards."""
+
+    lasting = True
 
     def __init__(self, system: System, layout: Layout, prior: KLPrior, located: Located) -> None:
         super().__init__(prior.modes)
@@ -224,7 +227,36 @@ class PetscMap(ForwardMap):
         self._near = Solver(linear.matrix, options, frozen)
         frozen.destroy()  # The solver keeps its own reference.
 
+    @override
     def close(self) -> None:
-        """Free PETSc's objects."""
         self.anchor(None)
         self._linear.close()
+
+
+class DiffusionMaps:
+    """Makes the fast maps on the realisations of one mesh, and keeps what they share."""
+
+    def __init__(self) -> None:
+        self.released = False
+        self._system: System | None = None
+        self._layout: Layout | None = None
+        self._petsc: PetscMap | None = None
+
+    def on(self, stated: Stated, probes: Probes) -> ForwardMap | None:
+        """Return the map of a model's ``Diffusion``s, or None if it needs the general one."""
+        if stated.scaled is None or None not in probes or stated.unknowns.noise_scale:
+            return None
+        if self._system is None:
+            self._system = System(stated.models[None], stated.grid)
+            if stated.grid.comm.size == 1 and not self._system.problem.petsc_options:
+                self._layout = Layout.of(self._system)
+            if self._layout is None or self._layout.starts[-1] > MAX_BAND:
+                self._petsc = PetscMap(self._system, stated.scaled)
+        if self._petsc:
+            return self._petsc.follow(probes[None].located)
+        return BandedMap(self._system, self._layout, stated.scaled, probes[None].located)
+
+    def close(self) -> None:
+        """Free PETSc's objects."""
+        if self._petsc:
+            self._petsc.close()

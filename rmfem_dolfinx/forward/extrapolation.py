@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from typing import override
 
 import numpy as np
@@ -12,9 +11,8 @@ from .._types import Floats
 from ..mesh.grid import Grid
 from ..mesh.locate import Located, spread
 from ..mesh.refinement import balanced, split
-from ..statistics.observations import Observations
 from .maps import ForwardMap
-from .problem import InverseProblem, Maps
+from .realisations import Maps
 
 #: Nodes are drawn this far toward their cell's centre, which keeps them on its side of a slit.
 _INSET = 1e-3
@@ -24,7 +22,7 @@ class _Extrapolated(ForwardMap):
     """W G_{h/2} − G_h / 3, where the rows of W sum to 4/3."""
 
     def __init__(self, weights: csr_array, fine: ForwardMap, coarse: ForwardMap) -> None:
-        super().__init__(fine.modes)
+        super().__init__(fine.size)
         self._weights, self._fine, self._coarse = weights, fine, coarse
 
     @override
@@ -37,19 +35,20 @@ class _Extrapolated(ForwardMap):
 
 
 @contextmanager
-def extrapolated(problem: InverseProblem, maps: Maps) -> Iterator[ForwardMap]:
+def extrapolated(maps: Maps) -> Iterator[ForwardMap]:
     """Yield the forward map of Richardson's extrapolation. Collective on the mesh.
 
     A P1 solution's error at a sensor depends on where in its cell the sensor lies, so it does not
     fall by four under refinement. At the vertices it does. So we extrapolate there, and
     interpolate by quadratics. Any other model is extrapolated at the sensors.
     """
-    coarse, weights = maps.on(None), 4 / 3 * eye_array(len(problem.observations), format="csr")
-    if coarse.reads_p1():
-        nodes, weights = _quadratic_stencils(maps.grid, maps.home)
-        blank = Observations(nodes, np.zeros(len(nodes)), noise_std=1.0)
-        problem = replace(problem, observations=blank)
-    with closing(Maps(problem, balanced(split(maps.grid)[0]), maps.view)) as fine:
+    coarse, weights = maps.on(None), 4 / 3 * eye_array(len(maps.readings), format="csr")
+    with closing(
+        Maps(maps.model, maps.likelihood, balanced(split(maps.grid)[0]), maps.view)
+    ) as fine:
+        if coarse.reads_p1() and None in maps.probes and maps.probes[None].direction is None:
+            nodes, weights = _quadratic_stencils(maps.grid, maps.probes[None].located)
+            fine = fine.at({None: nodes})
         yield _Extrapolated(weights, fine.on(None), coarse)
 
 

@@ -1,42 +1,52 @@
-"""Forward maps ξ → predictions: what all have in common, and the one for a user's own model."""
+"""Forward maps ξ → predictions: what all have in common."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, override
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from .._parallel import together
-from .._types import Floats, SolveError, real_array
-from ..mesh.grid import Grid, View
+from .._types import Floats, Ints, real_array
+from ..mesh.grid import Grid
 from ..mesh.locate import Located, evaluate, spread
-from ..mesh.p1 import is_p1, set_cell_values
-from ..mesh.simplex import barycentric, quadrature
-from ..model.interface import require_solution
-from ..statistics.priors import KLPrior
+from ..mesh.simplex import barycentric
+from ..statistics.fields import Zones
+from ..statistics.priors import KLPrior, field_of
+from ..statistics.readings import Key, of_experiment
 
 
 class ForwardMap:
-    """The map from ξ to the solution at the sensors, on one mesh. Calls are collective on it.
+    """The map from ξ to the readings of all experiments, on one mesh. Calls are collective on it.
 
     A solve that fails or overflows raises ``SolveError``.
+
+    Attributes:
+        size: The length of ξ.
+        has_adjoint: Whether ``pullback`` costs one solve.
+        lasting: Whether the map stays valid after another has been asked for.
     """
 
-    def __init__(self, modes: int) -> None:
-        self.modes = modes
+    has_adjoint = False
+    lasting = False
+
+    def __init__(self, size: int) -> None:
+        self.size = size
 
     def predict(self, xi: Floats) -> Floats:
-        """Return the predictions, ``(sensors,)``."""
+        """Return the predictions, ``(readings,)``."""
         raise NotImplementedError
 
     def differentiate(self, xi: Floats) -> Floats:
-        """Return their derivatives, ``(sensors, modes)``."""
+        """Return their derivatives J, ``(readings, size)``."""
         step = 1e-3  # Of the prior's width; large enough to rise above an iterative solver's error.
         columns = [self.predict(xi + e) - self.predict(xi - e) for e in step * np.eye(len(xi))]
         return np.column_stack(columns) / (2 * step)
+
+    def pullback(self, xi: Floats, weights: Floats) -> Floats:
+        """Return Jᵀ ``weights``. It is cheapest at the ξ of the last prediction."""
+        return weights @ self.differentiate(xi)
 
     def anchor(self, xi: Floats | None) -> None:
         """Prepare for many solves near ``xi``; or with None, forget that."""
@@ -44,6 +54,9 @@ class ForwardMap:
     def reads_p1(self) -> bool:
         """Tell whether the predictions are values of a continuous P1 function."""
         return True
+
+    def close(self) -> None:
+        """Free PETSc's objects."""
 
 
 class Forward:
@@ -53,102 +66,97 @@ class Forward:
         self._map = inner
 
     def __call__(self, xi: ArrayLike) -> Floats:
-        """Return the predictions, ``(sensors,)``."""
+        """Return the predictions, ``(sensors,)``, for one experiment after another."""
         return self._map.predict(self._checked(xi))
 
     def jacobian(self, xi: ArrayLike) -> Floats:
-        """Return their derivatives, ``(sensors, modes)``; for a user's model, by differences."""
+        """Return their derivatives, ``(sensors, len(xi))``; for a black box, by differences."""
         return self._map.differentiate(self._checked(xi))
 
     def _checked(self, xi: ArrayLike) -> Floats:
         xi = real_array("xi", xi)
-        if xi.shape != (self._map.modes,):
-            raise ValueError(f"xi must have shape ({self._map.modes},), not {xi.shape}.")
+        if xi.shape != (self._map.size,):
+            raise ValueError(f"xi must have shape ({self._map.size},), not {xi.shape}.")
         return xi
+
+
+class Probe(NamedTuple):
+    """The sensors of one experiment, on one mesh."""
+
+    points: Floats  # (n, d)
+    direction: Floats | None  # (n, components)
+    located: Located
+
+    def require_fit(self, shape: tuple[int, ...], key: Key) -> None:
+        """Refuse a solution of a shape that these sensors cannot read."""
+        count, whose = int(np.prod(shape)), of_experiment(key)
+        if self.direction is None:
+            if shape:
+                raise ValueError(
+                    f"The solution{whose} is not a scalar: it has {count} components, but the "
+                    "sensors have no directions. Give Observations(..., direction=...) the "
+                    "direction that each reads along."
+                )
+        elif not shape or self.direction.shape[1] < count or self.direction[:, count:].any():
+            raise ValueError(
+                f"The sensors{whose} have directions of {self.direction.shape[1]} components, but "
+                f"the solution {f'has {count}' if shape else 'is a scalar'}."
+            )
+
+    def read(self, uh: fem.Function) -> Floats:
+        """Return every sensor's reading. Collective."""
+        mine = self._read(uh, np.arange(len(self.located.rows)))
+        return spread(uh.function_space.mesh.comm, self.located, mine)
+
+    def matrix(self, space: fem.FunctionSpace) -> csr_array:
+        """Return B, with this rank's share of the readings B @ ``uh.x.array``, for any element.
+
+        Its entries are the readings of functions that are one at a degree of freedom of each
+        sensor's cell, taken for many cells at once where those share none.
+        """
+        unit, (rows, cells, _, found) = fem.Function(space), self.located
+        size, blocks = space.dofmap.bs, space.dofmap.list[cells]
+        dofs = (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
+        values, owner = np.zeros(dofs.shape), np.zeros(len(unit.x.array), np.int64)
+        left = np.arange(len(cells))
+        while len(left):
+            owner[dofs[left]] = cells[left, None]
+            owner[dofs[left[0]]] = cells[left[0]]
+            alone = (owner[dofs[left]] == cells[left, None]).all(axis=1)
+            now, left = left[alone], left[~alone]
+            for j in range(dofs.shape[1]):
+                unit.x.array[dofs[now, j]] = 1
+                values[now, j] = self._read(unit, now)
+                unit.x.array[dofs[now, j]] = 0
+        entries = values.ravel(), (np.repeat(rows, dofs.shape[1]), dofs.ravel())
+        return csr_array(entries, shape=(len(found), len(owner)))
+
+    def _read(self, uh: fem.Function, local: Ints) -> Floats:
+        rows = self.located.rows[local]
+        values = _components(uh, self.points[rows], self.located.cells[local])
+        if self.direction is None:
+            return values[:, 0]
+        return np.vecdot(values, self.direction[rows, : values.shape[1]])
+
+
+#: The sensors of some experiments, in the order in which their readings are stacked.
+Probes = dict[Key, Probe]
+
+
+def _components(uh: fem.Function, points: Floats, cells: Ints) -> Floats:
+    space = uh.function_space
+    if space.ufl_element().is_mixed:
+        parts = range(space.num_sub_spaces)
+        return np.hstack([_components(uh.sub(i), points, cells) for i in parts])
+    return evaluate(uh, points, cells).reshape(len(points), int(np.prod(uh.ufl_shape)))
 
 
 def basis_at(prior: KLPrior, grid: Grid, reference: Floats) -> Floats:
     """Return the prior's basis ``(cells, points, modes)`` at reference points. Collective."""
+    field = field_of(prior)
+    if isinstance(field, Zones) and (zones := field.by_tag(grid)) is not None:
+        return np.repeat(field.values[zones, None], len(reference), axis=1)
     points = barycentric(reference) @ grid.x[grid.cells, : grid.dim]
     with together(grid.comm):
         values = prior.basis(points.reshape(-1, grid.dim))
     return values.reshape(len(points), len(reference), prior.modes)
-
-
-class ModelMap(ForwardMap):
-    """A user's model, solved as they wrote it.
-
-    θ is a discontinuous P1 function that equals the prior's expansion at the points of the
-    degree-2 rule. So it is exact in such forms, and accurate in any other.
-    """
-
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        prior: KLPrior,
-        grid: Grid,
-        view: View,
-        points: Floats,
-        located: Located,
-    ) -> None:
-        super().__init__(prior.modes)
-        self._mesh, self._points, self._located = grid.mesh, points, located
-        rule = quadrature(grid.dim, 2)[0]
-        self._basis = np.linalg.inv(barycentric(rule)) @ basis_at(prior, grid, rule)
-        self._theta = fem.Function(fem.functionspace(grid.mesh, ("DG", 1)), name="theta")
-        with together(grid.comm, may_communicate=True):
-            self._solver = model(view(grid), self._theta)
-            if not callable(getattr(self._solver, "solve", None)):
-                raise TypeError(
-                    "The model must return something with a .solve() method, such as a "
-                    f"LinearProblem, not {type(self._solver).__name__}."
-                )
-        self._sound: tuple[fem.Function, Floats] | None = None
-
-    @override
-    def predict(self, xi: Floats) -> Floats:
-        set_cell_values(self._theta, self._basis @ xi)
-        try:
-            with together(self._mesh.comm, may_communicate=True):
-                uh = self._solve()
-        except SolveError:
-            if self._sound:  # Newton's method would start its next solve from the wreck.
-                self._sound[0].x.array[:] = self._sound[1]
-            raise
-        if not isinstance(uh, fem.Function):
-            return uh
-        self._sound = uh, uh.x.array.copy()
-        mine = evaluate(uh, self._points[self._located.rows], self._located.cells)
-        return spread(self._mesh.comm, self._located, mine)
-
-    @override
-    def reads_p1(self) -> bool:
-        with suppress(SolveError):  # The search for the mode starts here too, and will report it.
-            self.predict(np.zeros(self.modes))
-        return self._sound is not None and is_p1(self._sound[0])
-
-    def _solve(self) -> Any:
-        try:
-            result = self._solver.solve()
-        except (ArithmeticError, np.linalg.LinAlgError, RuntimeError) as error:
-            # PETSc has a class of its own, but DOLFINx's Newton solver says it in words alone.
-            says_so = any(word in str(error).lower() for word in ("converge", "diverge"))
-            if says_so or isinstance(error, PETSc.Error) or not isinstance(error, RuntimeError):
-                raise SolveError(f"The model's solve failed: {error}") from error
-            raise
-        inner = getattr(self._solver, "solver", None)  # Silent by default when it fails.
-        if isinstance(inner, PETSc.KSP | PETSc.SNES) and (reason := inner.getConvergedReason()) < 0:
-            raise SolveError(f"The model's solver did not converge (PETSc's reason is {reason}).")
-        if isinstance(result, np.ndarray) and result.shape == (len(self._points),):
-            result = values = result.astype(np.float64)
-        else:
-            require_solution(result, self._mesh)
-            if result.ufl_shape:
-                raise ValueError(
-                    "The model's solution must be a scalar Function. Return the component that "
-                    "the sensors read, or an array with a prediction for each."
-                )
-            values = result.x.array
-        if not np.isfinite(values).all():
-            raise SolveError("The model's solution holds NaN or infinity.")
-        return result

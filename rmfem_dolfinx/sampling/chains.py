@@ -14,7 +14,7 @@ from .._parallel import on_root, raise_first, together
 from .._types import Floats, Ints, SolveError
 from ..forward.diffusion_maps import BandedMap
 from ..forward.maps import ForwardMap
-from ..forward.problem import Maps
+from ..forward.realisations import Maps
 from ..posterior.record import Settings
 from ..statistics.observations import Observations, whiten, whitener
 from .checkpoint import Checkpoint

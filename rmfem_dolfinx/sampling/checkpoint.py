@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
-from ..forward.problem import InverseProblem, Maps
+from ..forward.problem import InverseProblem
+from ..forward.realisations import Maps
 from ..mesh.arrays import gather
 from ..perturbation.shaking import Shaking
 from ..posterior.record import Settings

@@ -9,7 +9,8 @@ from .._parallel import together, warn
 from .._types import Floats
 from ..forward.extrapolation import extrapolated
 from ..forward.modes import Start, find_mode
-from ..forward.problem import InverseProblem, Maps
+from ..forward.problem import InverseProblem
+from ..forward.realisations import Maps
 from .teams import Teams
 
 
@@ -47,8 +48,8 @@ def prepare(
         best, total = None, np.zeros(len(data))
         with together(comm):
             if teams.index == 0:
-                with extrapolated(problem, maps) as forward:
-                    best = find_mode(forward, data, bias, centre)
+                with extrapolated(maps) as forward:
+                    best = find_mode(forward, maps.likelihood, bias, centre)
         start, target = comm.bcast(best)
         if not start.found:
             warn(comm, "The mode search failed on the refined mesh, so the bias may be inaccurate.")
@@ -62,7 +63,7 @@ def prepare(
     total = np.zeros(len(data))
     with together(comm):
         for k in teams.mine(meshes):
-            starts[k], predictions = find_mode(maps.on(k), data, bias, centre)
+            starts[k], predictions = find_mode(maps.on(k), maps.likelihood, bias, centre)
             total += offset(predictions)
             bar.update(min(teams.count, meshes - k))
     modes, factors, found, misfits = (

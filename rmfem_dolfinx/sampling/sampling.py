@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from .._parallel import on_root, progress_bar, together, warn
 from .._types import Floats, Ints, SolveError, one_of, positive, whole
-from ..forward.problem import InverseProblem, Maps, base_conductivity
+from ..forward.problem import InverseProblem, base_conductivity, likelihood_of
+from ..forward.realisations import Maps
 from ..mesh.domain import MeshLike
 from ..mesh.grid import as_grid, view_like
 from ..perturbation.random_mesh import RandomMesh, shaking_of
@@ -93,7 +94,7 @@ def sample_posterior(
         grid, law = teams.copy_of(law.grid if law else as_grid(mesh), law)
         with together(comm):
             maps = stack.enter_context(
-                closing(Maps(problem, grid, view, law.displacement if law else None))
+                closing(Maps(problem.model, likelihood_of(problem), grid, view, law))
             )
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
         prepared = _prepare_or_resume(problem, maps, law, teams, settings, store, progress)

@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._compat import SIMPLICES
+from .._parallel import together
 from .._types import Floats, Ints, show
 from ..mesh.arrays import MeshArrays, build
+from ..mesh.domain import UNTAGGED
 from ..mesh.grid import Grid
 from ..mesh.locate import locate, weights_in
 
@@ -134,6 +136,29 @@ class CellPolynomials:
 
 
 @dataclass(frozen=True)
+class Zones(CellPolynomials):
+    """A value for each cell tag. ``values`` has a last row for cells without one."""
+
+    tags: Ints
+
+    def by_tag(self, grid: Grid) -> Ints | None:
+        """Return the row of each owned cell, if ``grid`` has the zones' tags. Collective.
+
+        Tags follow an interface that refinement has moved onto its curve, which places do not.
+        The places of a few cells tell whether equal tags mean the same.
+        """
+        if grid.existing("cell") != self.tags.tolist():
+            return None
+        labels = grid.labels[: len(grid.cells)]
+        rows = np.where(labels == UNTAGGED, len(self.tags), np.searchsorted(self.tags, labels))
+        some = slice(None, None, len(labels) // 500 + 1)
+        with together(grid.comm):
+            placed = self(grid.x[grid.cells[some], : grid.dim].mean(axis=1))
+        agree = (placed == self.values[rows[some]]).all(axis=1)
+        return rows if grid.comm.allreduce(float(np.sum(agree - 0.75))) > 0 else None
+
+
+@dataclass(frozen=True)
 class Uniform:
     """The same values everywhere."""
 
@@ -144,12 +169,13 @@ class Uniform:
         return np.tile(self.values, (len(points), 1))
 
 
-Field = Sines | KernelSums | CellPolynomials | Uniform
+Field = Sines | KernelSums | Zones | CellPolynomials | Uniform
 
 #: The name under which a file stores each kind.
 KINDS: dict[str, type[Field]] = {
     "sines": Sines,
     "matern": KernelSums,
+    "zones": Zones,
     "polynomials": CellPolynomials,
     "uniform": Uniform,
 }

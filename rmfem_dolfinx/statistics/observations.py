@@ -19,6 +19,9 @@ class Observations:
         noise_std: One standard deviation, or one for each point, for independent noise.
         covariance: The noise's full covariance ``(n, n)``, in place of ``noise_std``.
         names: The sensors' names, for messages.
+        direction: For a vector solution, what each sensor reads along: one vector for all, or
+            ``(n, components)``. The reading is its dot product with the solution, so give it
+            unit length.
 
     Attributes:
         noise_std: ``(n,)``; with a covariance, the roots of its diagonal. The other arguments
@@ -33,6 +36,7 @@ class Observations:
         noise_std: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         names: Sequence[str] | None = None,
+        direction: ArrayLike | None = None,
     ) -> None:
         self.points, self.values = as_points(points), real_array("values", values)
         count = len(self.points)
@@ -44,6 +48,7 @@ class Observations:
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != count:
             raise ValueError(f"There are {count} points but {len(self.names)} names.")
+        self.direction = None if direction is None else _directions(direction, count)
         if (noise_std is None) == (covariance is None):
             raise ValueError("Give the noise as either noise_std or covariance.")
         self.covariance = None if covariance is None else real_array("covariance", covariance)
@@ -87,6 +92,19 @@ def describe(data: Observations, row: int) -> str:
     notes = [repr(data.names[row])] if data.names else []
     notes += [data._places[row]] if data._places else []
     return f"row {row}" + (f" ({', '.join(notes)})" if notes else "")
+
+
+def _directions(direction: ArrayLike, count: int) -> Floats:
+    given = real_array("direction", direction)
+    if given.ndim not in (1, 2) or given.shape[:-1] not in ((), (count,)):
+        raise ValueError(
+            f"direction must be one vector, or one for each of the {count} points, "
+            f"but has shape {given.shape}."
+        )
+    vectors = np.broadcast_to(given, (count, given.shape[-1])).copy()
+    for row in np.flatnonzero(~vectors.any(axis=1))[:1]:
+        raise ValueError(f"direction must not be zero, but is in row {row}.")
+    return vectors
 
 
 def _inverse_factor(covariance: Floats, count: int) -> Floats:

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from .._parallel import on_root
 from .._types import Floats, positive, real_array, whole
 from ..mesh.arrays import MeshArrays, gather
-from ..mesh.domain import MeshLike
+from ..mesh.domain import UNTAGGED, MeshLike
 from ..mesh.grid import as_grid
-from ..mesh.locate import as_points
-from ..mesh.simplex import cell_sizes
+from ..mesh.locate import as_points, evaluate
+from ..mesh.simplex import barycentric, cell_sizes, quadrature
 from .eigenpairs import box_eigenpairs, laplace_eigenpairs, matern_eigenpairs
-from .fields import Field, Sines
+from .fields import CellPolynomials, Field, Sines, Zones, lagrange_table
 
 
 class KLPrior:
@@ -26,9 +28,12 @@ class KLPrior:
 
     Attributes:
         modes: The length of ξ.
-        eigenvalues: The covariance operator's eigenvalue for each mode, largest first.
+        eigenvalues: The covariance operator's eigenvalue for each mode, largest first. For zones
+            and a user's basis, the integral of each mode's square.
         variance_share: The share of the whole field's variance that the modes keep.
     """
+
+    _make: Callable[[int], KLPrior] | None = None
 
     def __init__(self, field: Field, dim: int, eigenvalues: Floats, variance_share: float) -> None:
         self._field, self._dim = field, dim
@@ -57,12 +62,7 @@ class KLPrior:
         bounds = real_array("bounds", bounds)
         if bounds.shape not in ((1, 2), (2, 2), (3, 2)) or (np.diff(bounds) <= 0).any():
             raise ValueError("bounds must be one to three pairs (low, high), each with low < high.")
-        sides = np.diff(bounds)[:, 0]
-        values, waves = box_eigenpairs(sides, modes + 4000)
-        variances = values[:modes] ** -alpha
-        field = Sines(bounds, waves[:modes], np.sqrt(variances * np.prod(2 / sides)))
-        share = variances.sum() / _trace(values, alpha, len(sides), float(np.prod(sides)))
-        return cls(field, len(sides), variances, float(share))
+        return _truncated(partial(_box, bounds, alpha), modes)
 
     @classmethod
     def laplacian(cls, mesh: MeshLike, *, alpha: float, modes: int) -> KLPrior:
@@ -72,15 +72,7 @@ class KLPrior:
         resolves the modes. The variance of the modes left out is estimated by Weyl's law.
         """
         alpha, modes = positive("alpha", alpha), whole("modes", modes)
-
-        def make(arrays: MeshArrays) -> KLPrior:
-            values, field = laplace_eigenpairs(arrays, modes)
-            variances, dim = values**-alpha, arrays.x.shape[1]
-            trace = _trace(values, alpha, dim, cell_sizes(arrays.x, arrays.cells)[0].sum())
-            field = replace(field, values=field.values * np.sqrt(variances))
-            return cls(field, dim, variances, float(variances.sum() / trace))
-
-        return _from_mesh(mesh, make)
+        return _from_mesh(mesh, partial(_laplacian, alpha), modes)
 
     @classmethod
     def matern(cls, mesh: MeshLike, *, std: float, length: float, modes: int) -> KLPrior:
@@ -95,14 +87,66 @@ class KLPrior:
             modes: How many to keep. See ``variance_share`` for whether they are enough.
         """
         std, length, modes = positive("std", std), positive("length", length), whole("modes", modes)
+        return _from_mesh(mesh, partial(_matern, std, length), modes)
 
-        def make(arrays: MeshArrays) -> KLPrior:
-            shares, field = matern_eigenpairs(arrays, length, modes)
-            total = std**2 * cell_sizes(arrays.x, arrays.cells)[0].sum()
-            field = replace(field, weights=std * field.weights)
-            return cls(field, arrays.x.shape[1], total * shares, float(shares.sum()))
+    @classmethod
+    def zones(cls, domain: MeshLike, *, std: ArrayLike) -> KLPrior:
+        """Return an independent value of θ for each cell tag, in the tags' order. Collective.
 
-        return _from_mesh(mesh, make)
+        The jumps stay on the interfaces of every random or refined mesh. Untagged cells have θ = 0.
+
+        Args:
+            domain: A mesh with cell tags.
+            std: The standard deviation of θ: one number, or one for each zone.
+        """
+        grid, stds = as_grid(domain), real_array("std", std)
+        tags = np.array(grid.existing("cell"), np.int32)
+        if not len(tags):
+            raise ValueError("The zones are the cell tags, but this mesh has none. Give a Domain.")
+        if stds.shape not in ((), tags.shape) or (stds <= 0).any():
+            raise ValueError(
+                f"std must be one positive number, or one for each of the {len(tags)} zones, "
+                f"not {std!r}."
+            )
+        (arrays,), stds = gather(grid), np.broadcast_to(stds, tags.shape)
+
+        def make() -> KLPrior:
+            labels, volumes = arrays.cell_tags, cell_sizes(arrays.x, arrays.cells)[0]
+            rows = np.where(labels == UNTAGGED, len(tags), np.searchsorted(tags, labels))
+            values = np.eye(len(tags) + 1, len(tags)) * stds
+            field = Zones(arrays.x, arrays.cells, rows[:, None], values, tags)
+            return cls(field, grid.dim, stds**2 * np.bincount(rows, volumes)[: len(tags)], 1.0)
+
+        return on_root(grid.comm, make)
+
+    @classmethod
+    def from_basis(cls, functions: Sequence[fem.Function]) -> KLPrior:
+        """Return θ = Σ ξ_j · functions[j]. Collective.
+
+        Args:
+            functions: The scaled modes: scalar, on one mesh, continuous or not, and of degree at
+                most 2. Their values are copied, and serve on any mesh of the domain.
+        """
+        functions = _checked_basis(functions)
+        grid = as_grid(functions[0].function_space.mesh)
+        degree = max(f.function_space.ufl_element().embedded_superdegree for f in functions)
+        if degree > 2:
+            raise ValueError(f"The basis has degree {degree}. Interpolate it into degree 2 first.")
+        points, weights = quadrature(grid.dim, 2 * degree)
+        fit, cells = np.linalg.pinv(lagrange_table(degree, points)), np.arange(len(grid.cells))
+        places = (barycentric(points) @ grid.x[grid.cells, : grid.dim]).reshape(-1, grid.dim)
+        values = np.stack([evaluate(f, places, cells.repeat(len(points))) for f in functions], -1)
+        values = values.reshape(len(cells), len(points), len(functions))
+        arrays, nodal, squares = gather(grid, fit @ values, weights @ values**2)
+
+        def make() -> KLPrior:
+            for j in np.flatnonzero(~np.isfinite(squares).all(axis=0))[:1]:
+                raise ValueError(f"functions[{j}] holds NaN or infinity.")
+            dofs = np.arange(nodal[:, :, 0].size).reshape(nodal.shape[:2])
+            field = CellPolynomials(arrays.x, arrays.cells, dofs, nodal.reshape(dofs.size, -1))
+            return cls(field, grid.dim, cell_sizes(arrays.x, arrays.cells)[0] @ squares, 1.0)
+
+        return on_root(grid.comm, make)
 
 
 def field_of(prior: KLPrior) -> Field:
@@ -115,11 +159,63 @@ def dimension(prior: KLPrior) -> int:
     return prior._dim
 
 
-def _from_mesh(mesh: MeshLike, make: Callable[[MeshArrays], KLPrior]) -> KLPrior:
+def with_modes(prior: KLPrior, modes: int) -> KLPrior | None:
+    """Return the same prior with that many modes, if it is a known truncation. Not collective."""
+    return prior._make and _truncated(prior._make, modes)
+
+
+def _truncated(make: Callable[[int], KLPrior], modes: int) -> KLPrior:
+    prior = make(modes)
+    prior._make = make
+    return prior
+
+
+def _from_mesh(mesh: MeshLike, make: Callable[[MeshArrays, int], KLPrior], modes: int) -> KLPrior:
     grid = as_grid(mesh)
     (arrays,) = gather(grid)
+
+    def on_arrays() -> KLPrior:
+        return _truncated(partial(make, MeshArrays.untagged(arrays.x, arrays.cells)), modes)
+
     with threadpool_limits(1):  # So that no bit depends on the number of threads.
-        return on_root(grid.comm, lambda: make(arrays))
+        return on_root(grid.comm, on_arrays)
+
+
+def _box(bounds: Floats, alpha: float, modes: int) -> KLPrior:
+    sides = np.diff(bounds)[:, 0]
+    values, waves = box_eigenpairs(sides, modes + 4000)
+    variances = values[:modes] ** -alpha
+    field = Sines(bounds, waves[:modes], np.sqrt(variances * np.prod(2 / sides)))
+    share = variances.sum() / _trace(values, alpha, len(sides), float(np.prod(sides)))
+    return KLPrior(field, len(sides), variances, float(share))
+
+
+def _laplacian(alpha: float, arrays: MeshArrays, modes: int) -> KLPrior:
+    values, field = laplace_eigenpairs(arrays, modes)
+    variances, dim = values**-alpha, arrays.x.shape[1]
+    trace = _trace(values, alpha, dim, cell_sizes(arrays.x, arrays.cells)[0].sum())
+    field = replace(field, values=field.values * np.sqrt(variances))
+    return KLPrior(field, dim, variances, float(variances.sum() / trace))
+
+
+def _matern(std: float, length: float, arrays: MeshArrays, modes: int) -> KLPrior:
+    shares, field = matern_eigenpairs(arrays, length, modes)
+    total = std**2 * cell_sizes(arrays.x, arrays.cells)[0].sum()
+    field = replace(field, weights=std * field.weights)
+    return KLPrior(field, arrays.x.shape[1], total * shares, float(shares.sum()))
+
+
+def _checked_basis(functions: Sequence[fem.Function]) -> list[fem.Function]:
+    if isinstance(functions, fem.Function) or not (functions := list(functions)):
+        raise ValueError("functions must be a list of one or more dolfinx Functions.")
+    for j, f in enumerate(functions):
+        if not isinstance(f, fem.Function):
+            raise TypeError(f"functions[{j}] must be a dolfinx Function, not {type(f).__name__}.")
+        if f.ufl_shape or np.iscomplexobj(f.x.array):
+            raise ValueError(f"functions[{j}] must be a real scalar function.")
+        if f.function_space.mesh is not functions[0].function_space.mesh:
+            raise ValueError(f"functions[{j}] lives on another mesh than functions[0].")
+    return functions
 
 
 def _trace(values: Floats, alpha: float, dim: int, volume: float) -> float:
