@@ -1,6 +1,6 @@
 """Moving a domain between communicators, by way of plain arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -10,8 +10,11 @@ from dolfinx import mesh as dmesh
 
 from .. import _compat
 from .._types import Floats, Ints
-from .domain import UNTAGGED, Domain
+from .domain import UNTAGGED, Domain, Shapes
 from .grid import Grid
+from .lineage import GROUPS, RECORDS, Groups, Lineage, Record
+from .outline import Drawing
+from .shapes import anchored, origin_of, trace
 from .simplex import other_corners
 
 
@@ -28,6 +31,9 @@ class MeshArrays:
     facet_names: dict[str, int]
     input_indices: Ints | None = None  # Where they differ from the row numbers of x.
     eps: float = float(np.finfo(np.float64).eps)
+    groups: dict[str, Groups] = field(default_factory=dict)  # By "cell" and "facet".
+    drawing: Drawing | None = None  # From a file. Its vertices are the rows of x.
+    lineage: Lineage = field(default_factory=Lineage)
 
     @classmethod
     def untagged(cls, x: Floats, cells: Ints) -> "MeshArrays":
@@ -38,7 +44,10 @@ class MeshArrays:
     def nothing(self) -> "MeshArrays":
         """Return the share of a rank that brings no cells."""
         arrays = {k: v[:0] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)  # type: ignore[arg-type]
+        lineage = self.lineage.taken(self.cells[:0, 0])
+        lineage.sites = {site: points[:0] for site, points in lineage.sites.items()}
+        blank = replace(self, drawing=self.drawing and Drawing(), lineage=lineage)
+        return replace(blank, **arrays)  # type: ignore[arg-type]
 
 
 def share(grid: Grid) -> MeshArrays:
@@ -52,6 +61,8 @@ def share(grid: Grid) -> MeshArrays:
         cell, corner = np.nonzero(labels != UNTAGGED)
         facets = cells[cell[:, None], other_corners(grid.dim + 1)[corner]]
         facet_tags = labels[cell, corner]
+    origin_of(grid)  # The outline catches up with a mesh that was scaled in place.
+    tags = {"cell": grid.domain.cell_tags, "facet": grid.domain.facet_tags}
     return MeshArrays(
         grid.x[: index_map.size_local, : grid.dim],
         cells,
@@ -62,6 +73,8 @@ def share(grid: Grid) -> MeshArrays:
         grid.domain.facet_names,
         grid.mesh.geometry.input_global_indices[: index_map.size_local],
         grid.eps,
+        {kind: GROUPS[made] for kind, made in tags.items() if made is not None and made in GROUPS},
+        lineage=grid.lineage,
     )
 
 
@@ -74,11 +87,12 @@ def gather(grid: Grid, *cell_data: np.ndarray) -> tuple[Any, ...]:
     """
     mine = share(grid)
     rows = {k: v for k, v in vars(mine).items() if isinstance(v, np.ndarray)}
-    parts = grid.comm.gather([*rows.values(), *cell_data])
+    marks, sites = mine.lineage.marks, mine.lineage.sites
+    parts = grid.comm.gather([*rows.values(), *marks.values(), *sites.values(), *cell_data])
     if parts is None:
         return (None,) * (1 + len(cell_data))
-    joined = [np.concatenate(column) for column in zip(*parts)]
-    whole = dict(zip(rows, joined))
+    joined = (np.concatenate(column) for column in zip(*parts))
+    whole, marks, sites = (dict(zip(keys, joined)) for keys in (rows, marks, sites))
     by_input = np.argsort(whole["input_indices"])
     number = np.empty_like(by_input)
     number[by_input] = np.arange(len(number))
@@ -93,40 +107,62 @@ def gather(grid: Grid, *cell_data: np.ndarray) -> tuple[Any, ...]:
         cell_tags=whole["cell_tags"][order],
         facets=facets,
         facet_tags=whole["facet_tags"][first],
+        lineage=replace(mine.lineage, marks=marks, sites=sites).taken(order),
     )
-    return arrays, *(data[order] for data in joined[len(rows) :])
+    return arrays, *(data[order] for data in joined)
 
 
-def build(comm: MPI.Comm, arrays: MeshArrays) -> Grid:
-    """Partition the ranks' shares of a mesh over ``comm``. Collective."""
+def build(comm: MPI.Comm, arrays: MeshArrays, shapes: Shapes | None = None) -> Grid:
+    """Partition the ranks' shares of a mesh over ``comm``. Collective.
+
+    The user's ``shapes`` are functions, which cannot travel, so each rank brings its own.
+    """
     dim = arrays.cells.shape[1] - 1
     mesh = _compat.create_mesh(comm, arrays.cells, arrays.x)
     tags: list[dmesh.MeshTags | None] = []
-    for name, entity_dim, entities, values in (
-        ("cell_tags", dim, arrays.cells, arrays.cell_tags),
-        ("facet_tags", dim - 1, arrays.facets, arrays.facet_tags),
+    for kind, entity_dim, entities, values in (
+        ("cell", dim, arrays.cells, arrays.cell_tags),
+        ("facet", dim - 1, arrays.facets, arrays.facet_tags),
     ):
         tagged, made = values != UNTAGGED, None
         if comm.allreduce(int(tagged.sum())):
             made = _compat.tag_entities(mesh, entity_dim, entities[tagged], values[tagged])
-            made.name = name
+            made.name = f"{kind}_tags"
+            if arrays.groups.get(kind):
+                GROUPS[made] = arrays.groups[kind]
         tags.append(made)
     if arrays.input_indices is not None:
         # Random moves are keyed by input index, so each vertex asks its source for the old one.
-        rows = np.array(mesh.geometry.input_global_indices)
-        ends = np.cumsum(comm.allgather(len(arrays.x)))
-        source = np.searchsorted(ends, rows, side="right")
-        asked = comm.alltoall([rows[source == rank] for rank in range(comm.size)])
-        offset = ends[comm.rank] - len(arrays.x)
-        answers = comm.alltoall([arrays.input_indices[wanted - offset] for wanted in asked])
-        rows[np.argsort(source, kind="stable")] = np.concatenate(answers)
-        mesh = _compat.clone(mesh, input_indices=rows)
-    grid = Grid(Domain(mesh, *tags, cell_names=arrays.cell_names, facet_names=arrays.facet_names))
-    grid.eps = arrays.eps
+        (keys,) = _fetch(comm, mesh.geometry.input_global_indices, arrays.input_indices)
+        mesh = _compat.clone(mesh, input_indices=keys)
+    names = {"cell_names": arrays.cell_names, "facet_names": arrays.facet_names}
+    grid = Grid(Domain(mesh, *tags, **names, shapes=shapes))
+    grid.eps, marks = arrays.eps, arrays.lineage.marks
+    if marks:
+        rows = mesh.topology.original_cell_index[: len(grid.cells)]
+        marks = dict(zip(marks, _fetch(comm, rows, *marks.values())))
+    lineage = replace(arrays.lineage, marks=dict(marks), sites=dict(arrays.lineage.sites))
+    grid.record = anchored(grid, Record(lineage))
+    if arrays.drawing is not None and dim > 1:
+        grid.record = trace(grid, arrays.drawing)
+    RECORDS[mesh] = grid.record
     return grid
 
 
-def scatter(comm: MPI.Comm, arrays: MeshArrays | None) -> Grid:
-    """Partition over ``comm`` a mesh that its rank 0 holds. Collective."""
+def _fetch(comm: MPI.Comm, rows: Ints, *shares: np.ndarray) -> list[np.ndarray]:
+    """Return rows of arrays that the ranks hold in shares, numbered through all. Collective."""
+    if comm.size == 1:
+        return [values[rows] for values in shares]
+    ends = np.cumsum(comm.allgather(len(shares[0])))
+    source = np.searchsorted(ends, rows, side="right")
+    asked = comm.alltoall([rows[source == rank] for rank in range(comm.size)])
+    offset = ends[comm.rank] - len(shares[0])
+    answers = comm.alltoall([[values[wanted - offset] for values in shares] for wanted in asked])
+    back = np.argsort(np.argsort(source, kind="stable"))
+    return [np.concatenate(column)[back] for column in zip(*answers)]
+
+
+def scatter(comm: MPI.Comm, arrays: MeshArrays | None, shapes: Shapes | None = None) -> Grid:
+    """Partition over ``comm`` a mesh that its rank 0 holds, as ``build`` does. Collective."""
     nothing = comm.bcast(arrays.nothing() if arrays and comm.rank == 0 else None)
-    return build(comm, arrays if arrays and comm.rank == 0 else nothing)
+    return build(comm, arrays if arrays and comm.rank == 0 else nothing, shapes)

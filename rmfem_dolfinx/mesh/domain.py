@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import dolfinx
 import numpy as np
 from dolfinx import mesh as dmesh
+from numpy.typing import ArrayLike
 
 from .. import _compat
 from .._jit import plain
 from .._parallel import together
 from .._types import Floats, Ints, show
+from .lineage import RECORDS, Record
 from .simplex import cell_sizes
 
 #: The label of a cell or facet that has no tag.
 UNTAGGED = np.iinfo(np.int32).min
+#: From coordinates ``(3, n)`` to booleans, as DOLFINx's ``locate_entities`` takes.
+Locator = Callable[[Floats], ArrayLike]
+#: A tag, its physical name, a locator, or a tuple of them.
+Key = int | str | Locator | tuple["Key", ...]
+#: By facet tag or name, a function that moves points ``(3, n)`` onto the true surface.
+Shapes = Mapping[Key, Callable[[Floats], ArrayLike]]
 
 
 class Domain:
@@ -28,6 +36,8 @@ class Domain:
         facet_tags: Parts of the boundary, or surfaces inside.
         cell_names: The tag that each material's name stands for.
         facet_names: The same for facets.
+        shapes: By facet tag or name, a function that moves points ``(3, n)`` onto the true
+            surface. Refinement puts new vertices there. Interfaces count too.
 
     Attributes:
         mesh: The DOLFINx mesh. The other arguments are attributes too.
@@ -41,6 +51,7 @@ class Domain:
         *,
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
+        shapes: Shapes | None = None,
     ) -> None:
         require_simplices(mesh)
         self.mesh = mesh
@@ -48,8 +59,10 @@ class Domain:
         self.facet_tags = facet_tags
         self.cell_names = dict(cell_names or {})
         self.facet_names = dict(facet_names or {})
+        self.shapes = _checked(shapes, mesh.topology.dim)
         top, eps = mesh.topology.dim, float(np.finfo(mesh.geometry.x.dtype).eps)
-        self._known: dict[str, Any] = {"dim": top, "eps": eps}  # The attributes of its `Grid`.
+        record = RECORDS.setdefault(mesh, Record())
+        self._known: dict[str, Any] = {"dim": top, "eps": eps, "record": record}  # Its `Grid`'s.
         for name, tags, dim in (("cell", cell_tags, top), ("facet", facet_tags, top - 1)):
             if tags is not None and tags.dim != dim:
                 raise ValueError(f"{name}_tags must have dimension {dim}, not {tags.dim}.")
@@ -69,6 +82,19 @@ class Domain:
             f"Domain({cells} {_compat.SIMPLICES[dim]} cells, "
             f"cell_names={self.cell_names}, facet_names={self.facet_names})"
         )
+
+
+def _checked(shapes: Shapes | None, dim: int) -> Shapes:
+    if shapes is None:
+        return {}
+    if not isinstance(shapes, Mapping) or not all(map(callable, shapes.values())):
+        raise TypeError(
+            "shapes must be a dict from facet tags or names to functions that move (3, n) "
+            "points onto the true surface."
+        )
+    if shapes and dim == 1:
+        raise ValueError("shapes needs a mesh in 2D or 3D: the facets of intervals are points.")
+    return dict(shapes)
 
 
 class MeshData(Protocol):

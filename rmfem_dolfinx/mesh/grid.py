@@ -16,12 +16,14 @@ from dolfinx import mesh as dmesh
 from .. import _compat
 from .._jit import plain
 from .._types import Bools, Floats, Ints
-from .domain import UNTAGGED, Domain, MeshLike, as_domain
+from .domain import UNTAGGED, Domain, Key, MeshLike, as_domain
+from .lineage import RECORDS, Lineage, Record
 from .sharing import Sharing
+from .simplex import other_corners
 
 Kind = Literal["cell", "facet"]
-#: A tag, or its physical name.
-Key = int | str
+#: Some of the local cells or facets, ghosts last.
+Region = tuple[Kind, Bools]
 
 
 class Facets(NamedTuple):
@@ -42,11 +44,15 @@ class Grid:
         domain: What the user gets.
         dim: The dimension.
         eps: The precision that the coordinates came with.
+        record: What the mesh has inherited.
+        unsnapped: Where refinement put the rows of ``x``, if they then moved onto a shape.
     """
 
     __slots__ = ("__dict__", "domain")
     dim: int
     eps: float
+    record: Record
+    unsnapped: Floats | None = None
 
     def __init__(self, domain: Domain) -> None:
         self.domain, self.__dict__ = domain, domain._known
@@ -71,6 +77,16 @@ class Grid:
         """Coordinates ``(vertices, 3)`` in float64, not to be written to."""
         return plain(self.mesh.geometry.x, np.float64)
 
+    @property
+    def rest(self) -> Floats:
+        """The same, but for a realisation those of the unperturbed mesh."""
+        return self.x if self.record.rest is None else self.record.rest
+
+    @property
+    def lineage(self) -> Lineage:
+        """The marks and shapes that it passes on."""
+        return self.record.lineage
+
     @cached_property
     def cells(self) -> Ints:
         """Rows of ``x`` at the corners of the cells that this rank owns."""
@@ -83,12 +99,20 @@ class Grid:
         return Sharing(self.comm, self.mesh.geometry.index_map())
 
     @cached_property
+    def _shared_cells(self) -> Sharing:
+        return Sharing(self.comm, self.mesh.topology.index_map(self.dim))
+
+    @cached_property
+    def _shared_facets(self) -> Sharing:
+        self.mesh.topology.create_entities(self.dim - 1)
+        return Sharing(self.comm, self.mesh.topology.index_map(self.dim - 1))
+
+    @cached_property
     def labels(self) -> Ints:
         """The tag of each cell, ghosts last."""
         labels = _dense(self.domain.cell_tags, len(_compat.cell_nodes(self.mesh)))
         if self.domain.cell_tags is not None:
-            cells = self.mesh.topology.index_map(self.dim)
-            Sharing(self.comm, cells).combine(labels, np.maximum)
+            self._shared_cells.combine(labels, np.maximum)
         return labels
 
     @cached_property
@@ -102,9 +126,7 @@ class Grid:
     @cached_property
     def facets(self) -> Facets:
         """The tag and kind of each facet."""
-        facets = self.cell_facets.ravel()
-        index_map = self.mesh.topology.index_map(self.dim - 1)
-        sharing = Sharing(self.comm, index_map)
+        facets, sharing = self.cell_facets.ravel(), self._shared_facets
         count = len(sharing.shared)
         sides = sharing.combine(np.bincount(facets, minlength=count), np.add)
         interface = np.zeros(count, bool)
@@ -116,6 +138,28 @@ class Grid:
             interface = sharing.combine(low, np.minimum) != sharing.combine(high, np.maximum)
         labels = sharing.combine(_dense(self.domain.facet_tags, count), np.maximum)
         return Facets(labels, sides == 1, interface)
+
+    def facet_nodes(self, facets: Ints) -> Ints:
+        """Return the rows of ``x`` at local facets' vertices. ``facets`` must have been used."""
+        nodes, topology = _compat.cell_nodes(self.mesh), self.mesh.topology
+        sides = topology.connectivity(self.dim, self.dim - 1).array
+        place = np.empty(len(self.facets.labels), np.int32)
+        place[sides] = np.arange(len(sides), dtype=np.int32)
+        cell, side = np.divmod(place[facets], self.dim + 1)
+        return nodes[
+            cell[:, None], other_corners(self.dim + 1)[1 - side if self.dim == 1 else side]
+        ]
+
+    def spread(self, mark: np.ndarray) -> np.ndarray:
+        """Return by local cell or facet the largest value of a mark, as ``Lineage`` has them."""
+        sharing = self._shared_cells if mark.ndim == 1 else self._shared_facets
+        values = np.zeros(len(sharing.shared), mark.dtype)
+        if mark.ndim == 1:
+            values[: len(mark)] = mark
+        else:
+            places = np.flatnonzero(mark)
+            np.maximum.at(values, self.cell_facets.flat[places], mark.flat[places])
+        return sharing.combine(values, np.maximum)
 
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the corners of the bounding box. Collective."""
@@ -159,11 +203,18 @@ class Grid:
             result[int(tag)] = value
         return result
 
-    def on(self, mesh: dmesh.Mesh) -> Grid:
-        """Return these tags on a clone of the mesh."""
+    def twin(self, record: Record) -> Grid:
+        """Return a copy of the domain, on the same mesh, with another record."""
         twin = copy.copy(self.domain)
-        twin.mesh, twin._known = mesh, dict(twin._known)
+        twin._known = self.domain._known | {"record": record}
         return Grid(twin)
+
+    def on(self, mesh: dmesh.Mesh) -> Grid:
+        """Return these tags, marks and shapes on a clone of the mesh."""
+        RECORDS[mesh] = Record(self.lineage, self.rest.copy(), self.record.anchors)
+        twin = self.twin(RECORDS[mesh])
+        twin.domain.mesh = mesh
+        return twin
 
     def in_double(self) -> Grid:
         """Return this domain in the float64 that PETSc needs. Collective."""

@@ -1,4 +1,6 @@
-"""Refinement that carries tags."""
+"""Refinement that carries tags, marks and shapes."""
+
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -12,27 +14,65 @@ from .._types import Ints
 from .arrays import build, share
 from .domain import UNTAGGED, Domain, MeshLike
 from .grid import Grid, as_grid
+from .lineage import GROUPS, NOTHING, RECORDS, Record
+from .shapes import anchored, has_shapes, origin_of, outlined
 from .sharing import Sharing, global_order
 from .simplex import cell_gradients, cell_sizes
+from .snapping import snap
+from .surface import GUESSED, IMPLIED
 
 #: Cells are dealt out afresh when a rank holds this many times the mean.
 _IMBALANCE = 1.2
 
 
-def refine(mesh: MeshLike, cells: ArrayLike | None = None, *, rebalance: bool = True) -> Domain:
-    """Refine a mesh, and carry its cell tags, facet tags and names along. Collective.
+def refine(
+    mesh: MeshLike,
+    cells: ArrayLike | None = None,
+    *,
+    rebalance: bool = True,
+    curved: bool | None = None,
+) -> Domain:
+    """Refine a mesh, and carry its cell tags, facet tags, names and shapes along. Collective.
 
     Args:
         mesh: The mesh, which is left as it is.
         cells: Local indices of the cells to split, such as ``mark`` returns. None splits all.
             Neighbours are split too, as far as the mesh needs to stay conforming and graded.
         rebalance: Repartition if a rank would hold over 1.2 times the mean number of cells.
+        curved: By default, new vertices go onto the shapes that the ``Domain`` holds: given,
+            stated by second-order nodes, or passed on by ``adapt``. True adds those that a Gmsh
+            file implies, or else that the boundary seems to sample. False keeps the polygon.
 
     Returns:
         The refined ``Domain``, with a layer of ghost cells.
     """
-    fine = split(as_grid(mesh), cells)[0]
+    grid = as_grid(mesh)
+    if _checked(curved):
+        grid = following(grid, True)
+    fine = split(grid, cells, straight=curved is not None and not curved)[0]
     return (balanced(fine) if rebalance else fine).domain
+
+
+def _checked(curved: bool | None) -> bool | None:
+    if curved is not None and not isinstance(curved, bool | np.bool_):
+        raise TypeError(
+            f"curved must be True, False or None, not {curved!r}. Give projections to the Domain."
+        )
+    return curved
+
+
+def following(grid: Grid, curved: bool | None) -> Grid:
+    """Return the grid with the shapes that it and its refinements are to follow. Collective.
+
+    None adds those that a Gmsh file implies, True also those guessed, and False drops all.
+    """
+    if _checked(curved) is not None and not curved:
+        twin = grid.twin(replace(grid.record, lineage=replace(grid.lineage, follows=NOTHING)))
+        twin.domain.shapes = {}
+        return twin
+    grid = outlined(grid)
+    follows = max(grid.lineage.follows, GUESSED if curved else IMPLIED)
+    return grid.twin(replace(grid.record, lineage=replace(grid.lineage, follows=follows)))
 
 
 def balanced(fine: Grid) -> Grid:
@@ -41,12 +81,19 @@ def balanced(fine: Grid) -> Grid:
     limit = _IMBALANCE * comm.allreduce(count) / comm.size + 1
     if comm.allreduce(count, op=MPI.MAX) > limit:
         # A step of its own: DOLFINx's parent maps are wrong when refinement repartitions.
-        return build(comm, share(fine))
+        return build(comm, share(fine), fine.domain.shapes)
     return fine
 
 
-def split(grid: Grid, cells: ArrayLike | None = None) -> tuple[Grid, Ints]:
-    """Refine with each child left on its parent's rank, and return each owned cell's parent."""
+def split(
+    grid: Grid, cells: ArrayLike | None = None, *, straight: bool = False
+) -> tuple[Grid, Ints]:
+    """Refine with each child left on its parent's rank, and return each owned cell's parent.
+
+    Collective. Unless ``straight``, vertices then move onto the shapes that the grid follows.
+    """
+    if grid.domain.shapes:
+        grid = outlined(grid)
     mesh, dim = grid.mesh, grid.dim
     mesh.topology.create_connectivity(dim, 1)
     edges = None
@@ -64,18 +111,29 @@ def split(grid: Grid, cells: ArrayLike | None = None) -> tuple[Grid, Ints]:
     owned = fine.topology.index_map(dim)
     parents = parents[fine.topology.original_cell_index[: owned.size_local] - owned.local_range[0]]
     coarse, child = grid.domain, Grid(Domain(fine))
+    origin_of(grid)  # The outline catches up with a mesh that was scaled in place.
+    lineage = grid.lineage.taken(parents)
+    by_side = [mark for mark in lineage.marks.values() if mark.ndim == 2]
     cell_tags = facet_tags = None
     if coarse.cell_tags is not None:
         labels = np.full(owned.size_local + owned.num_ghosts, UNTAGGED, np.int32)
         labels[: len(parents)] = grid.labels[parents]
-        cell_tags = _tags(fine, dim, labels, coarse.cell_tags.name)
+        cell_tags = _tags(fine, labels, coarse.cell_tags)
+    if coarse.facet_tags is not None:
+        by_side.append(grid.facets.labels[grid.cell_facets][parents] - np.int64(UNTAGGED))
+    _pass_to_sides(grid, child, parents, by_side)
     if coarse.facet_tags is not None:
         fine.topology.create_connectivity(dim - 1, dim)  # Whoever uses the tags needs it.
-        labels = _facet_labels(grid, child, parents)
-        facet_tags = _tags(fine, dim - 1, labels, coarse.facet_tags.name)
+        labels = (child.spread(by_side[-1]) + UNTAGGED).astype(np.int32)
+        facet_tags = _tags(fine, labels, coarse.facet_tags)
+    RECORDS[fine] = Record(lineage)
     names = {"cell_names": coarse.cell_names, "facet_names": coarse.facet_names}
-    result = Grid(Domain(fine, cell_tags, facet_tags, **names))
+    result = Grid(Domain(fine, cell_tags, facet_tags, **names, shapes=coarse.shapes))
     result.eps = grid.eps
+    anchored(result, result.record)
+    if not straight and has_shapes(result):
+        snap(result)
+        anchored(result, result.record)
     return result, parents
 
 
@@ -109,30 +167,33 @@ def _renumbered(mesh: dmesh.Mesh) -> dmesh.Mesh:
     return _compat.clone(mesh, input_indices=numbers)
 
 
-def _tags(mesh: dmesh.Mesh, dim: int, labels: Ints, name: str) -> dmesh.MeshTags:
-    Sharing(mesh.comm, mesh.topology.index_map(dim)).combine(labels, np.maximum)
+def _tags(mesh: dmesh.Mesh, labels: Ints, old: dmesh.MeshTags) -> dmesh.MeshTags:
+    Sharing(mesh.comm, mesh.topology.index_map(old.dim)).combine(labels, np.maximum)
     tagged = np.flatnonzero(labels != UNTAGGED)
-    tags = dmesh.meshtags(mesh, dim, tagged, labels[tagged])
-    tags.name = name
+    tags = dmesh.meshtags(mesh, old.dim, tagged, labels[tagged])
+    tags.name = old.name
+    if old in GROUPS:
+        GROUPS[tags] = GROUPS[old]
     return tags
 
 
-def _facet_labels(coarse: Grid, fine: Grid, parents: Ints) -> Ints:
-    """Give each facet the tag of the coarse facet that it lies in.
+def _pass_to_sides(coarse: Grid, fine: Grid, parents: Ints, marks: list[np.ndarray]) -> None:
+    """Turn the marks of each cell's parent's sides into those of its own, in place.
 
     DOLFINx's transfer does not cover intervals or ghosts. A child's vertices have barycentric
     coordinates of 0, ½ or 1 in its parent, so the test below has a wide margin.
     """
+    if not marks:
+        return
     dim = coarse.dim
-    tags = coarse.facets.labels[coarse.cell_facets][parents]
-    facets = fine.cell_facets
-    index_map = fine.mesh.topology.index_map(dim - 1)
-    labels = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED, np.int32)
-    child, side = np.nonzero(tags != UNTAGGED)
+    child, side = np.nonzero(np.logical_or.reduce([mark != 0 for mark in marks]))
     corners = coarse.cells[parents[child]]
     normals = cell_gradients(coarse.x, corners)[1][np.arange(len(child)), side]
     origins = coarse.x[corners[np.arange(len(child)), (side + 1) % (dim + 1)], None, :dim]
     heights = np.einsum("cjk,ck->cj", fine.x[fine.cells[child], :dim] - origins, normals)
     touching = (heights < 0.25).sum(axis=1) == dim
-    labels[facets[child, heights.argmax(axis=1)][touching]] = tags[child, side][touching]
-    return labels
+    child, side, own = child[touching], side[touching], heights.argmax(axis=1)[touching]
+    for mark in marks:
+        values = mark[child, side]
+        mark[:] = 0
+        mark[child, own] = values

@@ -214,3 +214,8 @@ def energies(dims: Dims, x: Floats, cells: Ints, u: Floats, kappa: Floats) -> tu
                 net += g[k] * kappa[row, k, m] * g[m]
         result[cell] = volume * net
     return result, gross
+
+
+def unit(vectors: Floats) -> Floats:
+    """Return vectors, along the last axis, at length one; or zero where they are zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 
 from .. import _compat
 from .._types import Bools, Floats, Ints
-from ..mesh.grid import Grid, View
+from ..mesh.constraints import facet_constraints
+from ..mesh.grid import Grid, Region, View
 from ..mesh.patches import Patches
+from ..mesh.shapes import curved_facets
 from ..mesh.simplex import cell_sizes, other_corners
-from .constraints import facet_constraints
 from .moves import Law, cone_angles, draw_moves
 
 
@@ -19,6 +23,7 @@ class Shaking:
     Attributes:
         pinned: Whether the user holds each row of ``grid.x``.
         view: What the user's functions expect of a realisation.
+        regions: Those whose borders are held besides the tags'.
         length: The longest side of the bounding box.
     """
 
@@ -28,8 +33,18 @@ class Shaking:
         self.grid, self.p, self.boundary, self.pinned = grid, p, boundary, pinned
         self.seed, self.view = seed, view
         self.patches, self.length = Patches(grid), grid.length()
+        self.regions: list[Region] = []
         self.law = self._make_law()
         self._stream = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def holding(self, regions: Sequence[Region]) -> Shaking:
+        """Return this law with the borders of ``regions`` held like interfaces. Collective."""
+        if not regions:
+            return self
+        twin = copy.copy(self)
+        twin.regions = [*self.regions, *regions]
+        twin.law = twin._make_law()
+        return twin
 
     def displacement(self, k: int) -> Floats:
         """Return the moves of realisation ``k``, in the shape of ``grid.x``. Not collective."""
@@ -52,8 +67,12 @@ class Shaking:
         room = least / 2 - grid.eps * np.linalg.norm(grid.x, axis=1)
         radii = np.clip(room, 0, least / 2 * (least / self.length) ** (self.p - 1))
 
-        vertices, projectors, ranks, structural = facet_constraints(grid)
+        vertices, projectors, ranks, structural = facet_constraints(grid, self.regions)
         sliding = (ranks > 0) & (self.boundary == "slide")
+        if self.boundary == "slide":
+            curved = np.zeros(patches.local, bool)
+            curved[grid.facet_nodes(np.flatnonzero(curved_facets(grid)))] = True
+            sliding &= ~grid.vertices.combine(curved, np.logical_or)[vertices]
         inward = ~structural & (self.boundary == "inward")
         radii[vertices[~sliding & ~inward]] = 0
         radii[self.pinned] = 0

@@ -1,15 +1,21 @@
 """The directions in which a vertex can move without changing the problem's geometry."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._types import Bools, Floats, Ints
-from ..mesh.domain import UNTAGGED
-from ..mesh.grid import Grid
-from ..mesh.simplex import cell_gradients, other_corners
+from .domain import UNTAGGED
+from .grid import Grid, Region
+from .simplex import cell_gradients, other_corners, unit
 
 
-def facet_constraints(grid: Grid) -> tuple[Ints, Floats, Ints, Bools]:
+def facet_constraints(
+    grid: Grid, regions: Sequence[Region] = ()
+) -> tuple[Ints, Floats, Ints, Bools]:
     """Analyse the vertices on the boundary, on an interface or on a tagged facet. Collective.
+
+    The borders of ``regions`` count like those of tags.
 
     Returns:
         Those vertices; for each the projector ``(d, d)`` onto the directions in which it can
@@ -18,11 +24,19 @@ def facet_constraints(grid: Grid) -> tuple[Ints, Floats, Ints, Bools]:
     """
     dim, facets, sides = grid.dim, grid.facets, grid.cell_facets
     special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
+    labels = facets.labels.astype(np.int64)
+    for kind, chosen in regions:
+        if kind == "facet":
+            special |= chosen
+            labels = labels * 0x2545F4914F6CDD1D + chosen  # One label for each combination.
+        else:
+            inside = np.broadcast_to(chosen[: len(sides), None], sides.shape)
+            special |= grid.spread(inside) & grid.spread(~inside)
     cell, side = np.nonzero(special[sides])
     facet = sides[cell, side]
     nodes = grid.cells[cell[:, None], other_corners(dim + 1)[side]]
     hats = cell_gradients(grid.x, grid.cells[cell])[1]
-    normals = _unit(hats[np.arange(len(cell)), side])
+    normals = unit(hats[np.arange(len(cell)), side])
     # Rounded coordinates tilt a facet by about this angle, so flatness is judged against it.
     tilt = grid.eps * np.abs(grid.x[nodes]).max(axis=(1, 2), initial=0)
     tilt *= np.linalg.norm(hats, axis=2).max(axis=1)
@@ -35,10 +49,10 @@ def facet_constraints(grid: Grid) -> tuple[Ints, Floats, Ints, Bools]:
         # The direction from the rim into the facet.
         crossing = (grid.x[nodes] - grid.x[nodes[:, i], None]).sum(axis=1)[:, :dim]
         if dim == 3:
-            along = _unit(grid.x[nodes[:, j]] - grid.x[nodes[:, i]])
+            along = unit(grid.x[nodes[:, j]] - grid.x[nodes[:, i]])
             crossing -= np.vecdot(crossing, along)[:, None] * along
-        kinds = np.column_stack([keys[nodes[:, j]], facets.labels[facet], facets.exterior[facet]])
-        rows.append((nodes[:, i], kinds, normals, _unit(crossing), tilt))
+        kinds = np.column_stack([keys[nodes[:, j]], labels[facet], facets.exterior[facet]])
+        rows.append((nodes[:, i], kinds, normals, unit(crossing), tilt))
     mine = [np.concatenate(column) for column in zip(*rows)]
     theirs = grid.vertices.swap(*mine)
     vertex, kinds, normals, crossings, tilt = (np.concatenate(pair) for pair in zip(mine, theirs))
@@ -61,7 +75,3 @@ def facet_constraints(grid: Grid) -> tuple[Ints, Floats, Ints, Bools]:
     label[slot] = kinds[:, 1]
     structural = np.bincount(slot, ~exterior | (kinds[:, 1] != label[slot])) > 0
     return vertices, projectors, free.sum(axis=1), structural
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,97 @@
+"""The cells or facets that a tag, a name, a locator or a tuple of them stands for."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from .._parallel import together
+from .._types import Bools, Floats
+from .domain import Key, Locator
+from .grid import Grid, Kind, Region
+from .lineage import GROUPS
+from .simplex import other_corners
+
+
+def select(grid: Grid, kind: Kind, name: str, key: Key) -> Bools:
+    """Return which local cells or facets, ghosts last, ``key`` selects. Collective.
+
+    Args:
+        grid: The mesh.
+        kind: What to select.
+        name: Of the argument that holds the key, for messages.
+        key: A locator selects those whose vertices it all marks, inner facets too.
+    """
+    if isinstance(key, tuple) and key:
+        return np.logical_or.reduce([select(grid, kind, name, part) for part in key])
+    if callable(key):
+        return grid.spread(_located(grid, kind, name, key))
+    existing, tags = grid.existing(kind), getattr(grid.domain, f"{kind}_tags")
+    groups = GROUPS.get(tags, {}) if tags is not None else {}
+    wanted: tuple[object, ...] = ()
+    if isinstance(key, str | int | np.integer):
+        wanted = groups.get(key, (getattr(grid.domain, f"{kind}_names").get(key, key),))
+    if not any(tag in existing for tag in wanted):
+        more = "".join(f", {group!r}" for group in groups if isinstance(group, str))
+        raise ValueError(
+            f"{name} names {key!r}, which is no {kind} tag of this mesh. "
+            f"Its {kind} tags are: {grid.describe(kind, existing)}{more}."
+        )
+    return np.isin(grid.labels if kind == "cell" else grid.facets.labels, wanted)
+
+
+def located_regions(grid: Grid) -> list[Region]:
+    """Return all that locators have selected on this mesh or its ancestors. Collective."""
+    marks = [mark for mark in grid.lineage.marks.values() if mark.dtype == bool]
+    return [("cell" if mark.ndim == 1 else "facet", grid.spread(mark)) for mark in marks]
+
+
+def _located(grid: Grid, kind: Kind, name: str, locator: Locator) -> Bools:
+    """Return a locator's mark: the one inherited, or else a new one from the unmoved vertices.
+
+    A locator is known by its code and by the vertices that it marks. So a lambda that is made
+    anew for each mesh is the same one, and a function that reads a changed variable is another.
+    """
+    code = getattr(locator, "__code__", None)
+    text = (code.co_name, code.co_firstlineno) if code else type(locator).__name__
+    lineage, owned = grid.lineage, grid.mesh.geometry.index_map().size_local
+
+    def ask(points: Floats) -> Bools:
+        with together(grid.comm):
+            answers = np.asarray(locator(points.T.copy())) if len(points) else np.zeros(0, bool)
+            if answers.shape != (len(points),) or not np.isin(answers, (0, 1)).all():
+                raise ValueError(
+                    f"A locator in {name} must return one boolean for each column of its (3, n) "
+                    f"argument, but returned {answers.dtype} of shape {answers.shape} for "
+                    f"n = {len(points)}."
+                )
+        return answers.astype(bool)
+
+    def label(site: int, marked: Floats) -> Hashable:
+        return kind, text, site, _digest(grid, marked)
+
+    for site, points in lineage.sites.items():
+        if (key := label(site, points[ask(points)])) in lineage.marks:
+            return lineage.marks[key]
+    x = grid.rest
+    inside = ask(x)
+    corners = inside[grid.cells]
+    mark = (corners if kind == "cell" else corners[:, other_corners(grid.dim + 1)]).all(axis=-1)
+    if not grid.comm.allreduce(int(mark.sum())):
+        title, count = getattr(locator, "__name__", ""), grid.comm.allreduce(inside[:owned].sum())
+        raise ValueError(
+            f"The locator {title} in {name} matches no {kind}: it marks {count} vertices, and "
+            f"must mark every vertex of a {kind}. Does it need a tolerance, as in np.isclose?"
+        )
+    site = _digest(grid, x[:owned])
+    lineage.sites.setdefault(site, x[:owned].copy())
+    lineage.marks[label(site, x[:owned][inside[:owned]])] = mark
+    return mark
+
+
+def _digest(grid: Grid, points: Floats) -> int:
+    """Return a number for the points of all ranks, whatever their order. Collective."""
+    mixed = np.zeros(len(points), np.uint64)
+    for bits in np.ascontiguousarray(points).view(np.uint64).T:
+        mixed = (mixed ^ bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(29))) + np.uint64(1)
+    return grid.comm.allreduce(int(mixed.sum())) % 2**64

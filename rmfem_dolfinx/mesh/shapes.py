@@ -1,0 +1,210 @@
+"""The true shapes of a mesh's facets: the user's, or else those of the outline."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._parallel import together
+from .._types import Bools, Floats, Ints, show
+from .domain import UNTAGGED
+from .grid import Grid
+from .lineage import ANCESTORS, NOTHING, Origin, Record
+from .outline import Drawing, edge_corners, make_outline
+from .regions import select
+from .simplex import other_corners
+from .surface import GUESSED, STATED
+
+
+def trace(grid: Grid, drawing: Drawing | None = None) -> Record:
+    """Return a record that takes this mesh for the first, with rank 0's ``drawing``. Collective."""
+    facets, comm, x = grid.facets, grid.comm, grid.rest
+    special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
+    cell, side = np.nonzero(special[grid.cell_facets])
+    nodes = grid.cells[cell[:, None], other_corners(grid.dim + 1)[side]]
+    keys, exterior = grid.mesh.geometry.input_global_indices, facets.exterior[grid.cell_facets]
+    parts = comm.gather((keys[nodes], x[nodes, : grid.dim], exterior[cell, side]))
+    outline = numbers = None
+    with together(comm):
+        if parts is not None:
+            columns = (np.concatenate(column) for column in zip(*parts))
+            outline, joined = make_outline(*columns, grid.eps, drawing or Drawing())
+            numbers = np.split(joined, np.cumsum([len(part[0]) for part in parts])[:-1])
+    ancestors = np.zeros(grid.cells.shape, np.int32)
+    ancestors[cell, side] = comm.scatter(numbers) + 1
+    old = grid.lineage
+    marks, origin = old.marks | {ANCESTORS: ancestors}, Origin(comm.bcast(outline))
+    lineage = replace(old, marks=marks, sites=dict(old.sites), origin=origin)
+    return anchored(grid, Record(lineage, grid.record.rest))
+
+
+def anchored(grid: Grid, record: Record) -> Record:
+    """Note in ``record`` where the vertices on the outline are now."""
+    if ANCESTORS in record.lineage.marks:
+        cell, side = np.nonzero(record.lineage.marks[ANCESTORS])
+        rows = np.unique(grid.cells[cell[:, None], other_corners(grid.dim + 1)[side]])
+        record.anchors = rows, grid.rest[rows, : grid.dim]
+    return record
+
+
+def origin_of(grid: Grid) -> Origin | None:
+    """Return the mesh's outline, if it has one. Collective.
+
+    It follows a mesh that the user scaled, turned or shifted in place. Any other change of the
+    boundary voids it.
+    """
+    record, comm = grid.record, grid.comm
+    lineage = record.lineage
+    if lineage.origin is None or record.anchors is None:
+        return None
+    rows, old = record.anchors
+    new = (grid.mesh.geometry.x if record.rest is None else record.rest)[rows, : grid.dim]
+    if not comm.allreduce(bool((new != old).any()), op=MPI.LOR):
+        return lineage.origin
+    before, after = (np.concatenate(comm.allgather(part)).astype(float) for part in (old, new))
+    middle, moved = before.mean(axis=0), after.mean(axis=0)
+    matrix = np.linalg.lstsq(before - middle, after - moved)[0]
+    miss = np.abs((before - middle) @ matrix + moved - after).max()
+    if miss <= 1e-10 * np.ptp(after, axis=0).max() + 16 * grid.eps * np.abs(after).max():
+        origin = Origin(lineage.origin.outline.mapped(matrix, moved - middle @ matrix))
+        record.lineage, record.anchors = replace(lineage, origin=origin), (rows, new)
+    else:
+        marks = {key: mark for key, mark in lineage.marks.items() if key != ANCESTORS}
+        record.lineage, record.anchors = replace(lineage, marks=marks, origin=None), None
+    return record.lineage.origin
+
+
+def has_shapes(grid: Grid) -> bool:
+    """Tell whether refinement may have a shape to follow. It is cheap, and not collective."""
+    origin, follows = grid.lineage.origin, grid.lineage.follows
+    if origin is None or follows == NOTHING:
+        return bool(grid.domain.shapes)
+    return bool(grid.domain.shapes) or follows > STATED or origin.outline.offsets is not None
+
+
+def outlined(grid: Grid) -> Grid:
+    """Return the grid, or a twin that has an outline if it has none. Collective."""
+    return grid if grid.dim == 1 or origin_of(grid) else grid.twin(trace(grid))
+
+
+def given_shapes(grid: Grid) -> Ints:
+    """Return by local facet the place in ``domain.shapes`` of its shape, or −1. Collective."""
+    given = np.full(len(grid.facets.labels), -1)
+    for i, key in enumerate(grid.domain.shapes):
+        chosen = select(grid, "facet", "shapes", key)
+        if (other := grid.comm.allreduce(int(given[chosen].max(initial=-1)), op=MPI.MAX)) >= 0:
+            first = list(grid.domain.shapes)[other]
+            raise ValueError(f"shapes gives some facets two shapes, by {first!r} and by {key!r}.")
+        given[chosen] = i
+    return given
+
+
+def onto_given(grid: Grid, shapes: Ints, points: Floats, reach: Floats) -> Floats:
+    """Move points by the user's functions, which must keep each within ``reach``."""
+    result = points.copy()
+    for i, (key, function) in enumerate(grid.domain.shapes.items()):
+        if not len(rows := np.flatnonzero(shapes == i)):
+            continue
+        moved = np.asarray(function(np.pad(points[rows], ((0, 0), (0, 3 - grid.dim))).T.copy()))
+        if moved.shape not in ((3, len(rows)), (grid.dim, len(rows))):
+            raise ValueError(
+                f"The projection in shapes[{key!r}] must return points of shape (3, n), like its "
+                f"argument, but returned shape {moved.shape} for n = {len(rows)}."
+            )
+        result[rows] = moved[: grid.dim].T
+        lengths = np.linalg.norm(result[rows] - points[rows], axis=1)
+        for j in np.flatnonzero(~(lengths <= reach[rows]))[:1]:
+            start, end = show(points[rows[j]]), show(result[rows[j]])
+            if not np.isfinite(lengths[j]):
+                raise ValueError(
+                    f"The projection in shapes[{key!r}] returns NaN or infinity for {start}."
+                )
+            raise ValueError(
+                f"The projection in shapes[{key!r}] moves {start} to {end}, further than a cell "
+                f"({reach[rows[j]]:.3g}). Is it the shape of these facets, in the mesh's units?"
+            )
+    return result
+
+
+class FacetShapes:
+    """The shape of each local facet, ghosts included. Collective; its methods are not.
+
+    Attributes:
+        given: As ``given_shapes`` returns.
+        ancestors: The facet of the outline that each lies in, or −1.
+        followed: Whether refinement follows that facet's shape, and it is curved.
+        sizes: The longest edge of that facet, or of this one if it has no ancestor.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.given, origin = grid, given_shapes(grid), origin_of(grid)
+        self.surface = origin.surface if origin and has_shapes(grid) else None
+        self.ancestors = np.full(len(self.given), -1)
+        self.followed, self.sizes = np.zeros(len(self.given), bool), np.zeros(len(self.given))
+        if self.surface is not None:
+            self.ancestors = grid.spread(grid.lineage.marks[ANCESTORS]) - 1
+            known = np.flatnonzero(self.ancestors >= 0)
+            sure = self.surface.curved & (self.surface.sources <= grid.lineage.follows)
+            self.followed[known] = sure[self.ancestors[known]] & (self.given[known] < 0)
+            self.sizes[known] = self.surface.sizes[self.ancestors[known]]
+        if len(orphans := np.flatnonzero((self.given >= 0) & (self.ancestors < 0))):
+            corners = facet_corners(grid, orphans)
+            self.sizes[orphans] = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+
+    def project(self, facets: Ints, points: Floats) -> Floats:
+        """Move points ``(n, d)`` on these facets to their shapes."""
+        result = onto_given(self.grid, self.given[facets], points, self.sizes[facets])
+        if self.surface is not None and len(rows := np.flatnonzero(self.followed[facets])):
+            result[rows] = self.surface.onto_facets(self.ancestors[facets[rows]], points[rows])
+        return result
+
+
+def facet_corners(grid: Grid, facets: Ints) -> Floats:
+    """Return the coordinates ``(facets, d, d)`` of local facets' vertices."""
+    return grid.x[grid.facet_nodes(facets), : grid.dim]
+
+
+def project(grid: Grid, facets: Ints, points: Floats) -> Floats:
+    """Move points ``(n, d)``, each on a local facet, to its shape if it has one. Collective."""
+    shapes = FacetShapes(grid)
+    with together(grid.comm):
+        return shapes.project(facets, points)
+
+
+def curved_facets(grid: Grid) -> Bools:
+    """Return which local facets have a shape that refinement follows. Collective."""
+    shapes = FacetShapes(grid)
+    return shapes.followed | (shapes.given >= 0)
+
+
+def suspected_sagittas(grid: Grid) -> Floats:
+    """Return by local facet the mean gap to a shape that it seems to sample, but does not follow.
+
+    Collective. It is zero unless the grid, or an ancestor, came from ``following``.
+    """
+    shapes = FacetShapes(grid)
+    gaps, surface = np.zeros(len(shapes.given)), shapes.surface
+    if surface is None:
+        return gaps
+    guessed = np.append(surface.curved & (surface.sources == GUESSED), False)
+    facets = np.flatnonzero(guessed[shapes.ancestors] & ~shapes.followed & (shapes.given < 0))
+    corners = facet_corners(grid, facets)
+    points = corners[:, edge_corners(grid.dim)].mean(axis=2)
+    if grid.dim == 2:  # Simpson's rule. On a triangle, the middles of the edges do as well.
+        points = np.concatenate([corners, *[points] * 4], axis=1)
+    flat = points.reshape(-1, grid.dim)
+    moved = surface.onto_facets(np.repeat(shapes.ancestors[facets], points.shape[1]), flat)
+    gaps[facets] = np.linalg.norm(moved - flat, axis=1).reshape(points.shape[:2]).mean(axis=1)
+    return gaps
+
+
+def shape_doubts(grid: Grid) -> Floats:
+    """Return by local facet about how far an interpolated shape is from the true one. Collective.
+
+    No refinement shrinks that. It is zero for exact fits, and for shapes given or stated.
+    """
+    shapes = FacetShapes(grid)
+    if shapes.surface is None:
+        return np.zeros(len(shapes.given))
+    return 2 / 3 * shapes.surface.doubts[shapes.ancestors] * shapes.followed
