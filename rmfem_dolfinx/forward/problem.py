@@ -8,10 +8,11 @@ import numpy as np
 from ..mesh.arrays import gather
 from ..mesh.domain import MeshLike
 from ..mesh.grid import Grid, as_grid, view_like
+from ..mesh.polynomials import CellPolynomials, lagrange_table
 from ..mesh.simplex import quadrature
 from ..model.data import CellDatum
 from ..model.diffusion import Diffusion
-from ..statistics.fields import CellPolynomials, Field, Uniform, lagrange_table
+from ..statistics.fields import Field, Uniform
 from ..statistics.laws import Law
 from ..statistics.observations import Observations
 from ..statistics.priors import KLPrior

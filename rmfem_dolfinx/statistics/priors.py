@@ -18,9 +18,10 @@ from ..mesh.arrays import MeshArrays, gather
 from ..mesh.domain import UNTAGGED, MeshLike
 from ..mesh.grid import as_grid
 from ..mesh.locate import as_points, evaluate
+from ..mesh.polynomials import CellPolynomials, lagrange_table
 from ..mesh.simplex import barycentric, cell_sizes, quadrature
 from .eigenpairs import box_eigenpairs, laplace_eigenpairs, matern_eigenpairs
-from .fields import CellPolynomials, Field, Sines, Zones, lagrange_table
+from .fields import Field, Sines, Zones
 
 
 class KLPrior:
