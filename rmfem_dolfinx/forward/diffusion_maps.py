@@ -77,7 +77,7 @@ class Layout(NamedTuple):
 class BandedMap(ForwardMap):
     """The compiled map. It copies what it needs, so the mesh may move on afterwards."""
 
-    lasting = True
+    lasting = has_adjoint = True
 
     def __init__(self, system: System, layout: Layout, prior: KLPrior, located: Located) -> None:
         super().__init__(prior.modes)
@@ -147,6 +147,8 @@ class BandedMap(ForwardMap):
 
 class PetscMap(ForwardMap):
     """DOLFINx assembles from the cells' mean conductivities, and PETSc solves, on any ranks."""
+
+    has_adjoint = True
 
     def __init__(self, system: System, prior: KLPrior) -> None:
         super().__init__(prior.modes)

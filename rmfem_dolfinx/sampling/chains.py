@@ -4,6 +4,8 @@ import signal
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,15 +13,16 @@ import numpy as np
 from tqdm import tqdm
 
 from .._parallel import on_root, raise_first, together
-from .._types import Floats, Ints, SolveError
-from ..forward.diffusion_maps import BandedMap
+from .._types import Floats, Ints
 from ..forward.maps import ForwardMap
 from ..forward.realisations import Maps
 from ..posterior.record import Settings
-from ..statistics.observations import Observations, whiten, whitener
+from . import hamiltonian
 from .checkpoint import Checkpoint
+from .densities import log_posterior
+from .hamiltonian import DIVERGENCES, GRADIENTS, RECORDS, Hamiltonian
 from .preparation import Prepared
-from .samplers import STEPS, BandDensity, Density, advance, new_chain
+from .samplers import ACCEPTED, FAILED, STEPS, Chain, advance, new_chain
 from .teams import Pulse, Teams, deferred_signals
 
 #: A block of steps takes about this many seconds, and holds at most this many random numbers.
@@ -28,21 +31,21 @@ _BLOCK_SECONDS, _BLOCK_NUMBERS = 0.1, 2**16
 _SAVE_SECONDS = 1.0
 
 
-def log_posterior(forward: ForwardMap, data: Observations, bias: Floats) -> Density:
-    """Return the log-density of ξ, compiled if the forward map is."""
-    target = data.values - bias
-    if isinstance(forward, BandedMap):
-        return BandDensity(forward.band, target, data.noise_std, whitener(data))
+def require_suitable(sampler: str, forward: ForwardMap) -> None:
+    """Refuse a sampler that cannot serve the model."""
+    if sampler == "hmc" and not forward.has_adjoint:
+        raise ValueError(
+            "sampler='hmc' needs the gradient of the model, and this one is a black box: only its "
+            ".solve() is known. Return rm.WeakForm(a == L, u, bcs) or a Diffusion from the model "
+            "function instead, or use sampler='pcn'."
+        )
 
-    def density(xi: Floats) -> float:
-        try:
-            residuals = whiten(data, forward.predict(xi) - target)
-        except SolveError:
-            return np.nan
-        with np.errstate(over="ignore"):
-            return -float(residuals @ residuals + xi @ xi) / 2
 
-    return density
+class Outcome(NamedTuple):
+    """What a chain tells besides its draws."""
+
+    statistics: dict[str, float]  # Failures and evaluations include the warm-up's.
+    records: dict[str, np.ndarray]  # HMC's statistics of each kept draw, under ArviZ's names.
 
 
 @dataclass
@@ -51,22 +54,23 @@ class Runner:
 
     teams: Teams
     maps: Maps
-    data: Observations
     prepared: Prepared
     settings: Settings
     checkpoint: Checkpoint | None
 
-    def run(self, kept: dict[int, Floats], bar: tqdm) -> dict[int, Ints]:
-        """Fill ``kept`` for each of this team's chains, and return their counts. Collective.
+    def run(self, kept: dict[int, Floats], bar: tqdm) -> dict[int, Outcome]:
+        """Fill ``kept`` for each of this team's chains. Collective.
 
         An error or a signal on any rank stops all teams after their current block.
         """
         teams, counts, error = self.teams, {}, None
+        columns = len(RECORDS) * (self.settings["sampler"] == "hmc")
+        records = {k: np.empty((len(draws), columns)) for k, draws in kept.items()}
         pulse, finished, steps = Pulse(teams.comm), 0, 0
         with deferred_signals() as caught:
             try:
                 for k, draws in kept.items():
-                    blocks = self._blocks(k, draws, caught, pulse)
+                    blocks = self._blocks(k, draws, records[k], caught, pulse)
                     for counts[k] in blocks:
                         steps = (finished + int(counts[k][STEPS])) * teams.leads
                         pulse.beat(steps, bool(caught))
@@ -84,12 +88,27 @@ class Runner:
             raise KeyboardInterrupt
         if number:
             raise SystemExit(128 + number)
-        return counts
+        return {k: self._outcome(counts[k], records[k]) for k in kept}
+
+    def _outcome(self, counts: Ints, records: Floats) -> Outcome:
+        sampler = self.settings["sampler"]
+        statistics = {
+            "acceptance": counts[ACCEPTED] / (counts[STEPS] - self.settings["warmup"]),
+            "failures": counts[FAILED],
+            "evaluations": 0 if sampler == "laplace" else counts[STEPS] + 1,
+            "divergences": 0,
+        }
+        if sampler == "hmc":
+            statistics |= {"evaluations": counts[GRADIENTS], "divergences": counts[DIVERGENCES]}
+        columns = zip(RECORDS.items(), records.T)
+        return Outcome(statistics, {name: column.astype(kind) for (name, kind), column in columns})
 
     def _stopping(self, caught: list[int], pulse: Pulse) -> bool:
         return self.teams.team.allreduce(bool(caught) or pulse.stop, op=MPI.LOR)
 
-    def _blocks(self, k: int, kept: Floats, caught: list[int], pulse: Pulse) -> Iterator[Ints]:
+    def _blocks(
+        self, k: int, kept: Floats, records: Floats, caught: list[int], pulse: Pulse
+    ) -> Iterator[Ints]:
         """Run chain ``k``, and yield its counts at the start and after each block."""
         team, store, prepared = self.teams.team, self.checkpoint, self.prepared
         sampler, warmup, thin = (self.settings[name] for name in ("sampler", "warmup", "thin"))
@@ -97,24 +116,35 @@ class Runner:
         random = np.random.Generator(
             np.random.PCG64(np.random.SeedSequence(self.settings["seed"], spawn_key=(k,)))
         )
-        chain = None
+        tables = {"kept": kept} | ({"records": records} if sampler == "hmc" else {})
+        kind = Hamiltonian if sampler == "hmc" else Chain
+        chain: Any = None
         if store and (stored := on_root(team, lambda: store.load_chain(k))):
-            chain, random.bit_generator.state, earlier = stored
-            kept[: len(earlier)] = earlier[: len(kept)]
+            arrays, random.bit_generator.state = stored
+            chain = kind(*(arrays[name] for name in kind._fields))
+            for name, table in tables.items():
+                table[: len(arrays[name])] = arrays[name][: len(table)]
             yield chain.counts
             if chain.counts[STEPS] >= total:
                 return
         forward = self.maps.on(k)
         if sampler != "laplace" and prepared.found[k]:
             forward.anchor(prepared.modes[k])
-        density = log_posterior(forward, self.data, prepared.bias)
-        chain = chain or new_chain(sampler, density, prepared.modes[k], prepared.factors[k])
+        shift = np.broadcast_to(prepared.bias, (len(prepared.modes), len(self.maps.readings)))[k]
+        density = log_posterior(forward, self.maps.likelihood, shift, gradient=sampler == "hmc")
+        start = prepared.modes[k], prepared.factors[k]
+        if sampler == "hmc":
+            chain = chain or hamiltonian.start(*start)
+            step = partial(hamiltonian.advance, density, chain, random, records=records)
+        else:
+            chain = chain or new_chain(sampler, density, *start)
+            step = partial(advance, sampler, density, chain, random)
         block, due, last = 1, time.monotonic(), False
         while not last:
-            steps, start = min(block, total - chain.counts[STEPS]), time.monotonic()
-            advance(sampler, density, chain, random, steps, warmup=warmup, thin=thin, kept=kept)
+            steps, began = min(block, total - chain.counts[STEPS]), time.monotonic()
+            step(steps, warmup=warmup, thin=thin, kept=kept)
             now = time.monotonic()
-            fitting = int(steps * _BLOCK_SECONDS / max(now - start, 1e-9))
+            fitting = int(steps * _BLOCK_SECONDS / max(now - began, 1e-9))
             block = max(1, min(fitting, 16 * block, _BLOCK_NUMBERS // kept.shape[1]))
             block, save = team.bcast((block, now >= due))
             yield chain.counts
@@ -123,5 +153,6 @@ class Runner:
                 with together(team):
                     if self.teams.leads:
                         rows = max(chain.counts[STEPS] - warmup, 0) // thin
-                        store.save_chain(k, chain, random, kept[:rows])
+                        filled = {name: table[:rows] for name, table in tables.items()}
+                        store.save_chain(k, filled | chain._asdict(), random)
                 due = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - now))

@@ -19,7 +19,6 @@ from ..posterior.record import Settings
 from ..posterior.storage import PARTIAL, require_version, write_atomically
 from ..statistics.observations import whitener
 from .preparation import Prepared
-from .samplers import Chain
 
 FORMAT_VERSION = 1
 
@@ -129,8 +128,8 @@ class Checkpoint:
             "run.npz", {"settings": settings, "marks": list(marks)}, marks | prepared._asdict()
         )
 
-    def load_chain(self, k: int) -> tuple[Chain, dict[str, Any], Floats] | None:
-        """Return a chain's state, its generator's state and its kept draws, if it has a file."""
+    def load_chain(self, k: int) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        """Return a chain's arrays and its generator's state, if it has a file."""
         stored = self._read(name := f"chain-{k:05d}.npz")
         if stored is None:
             return None
@@ -139,12 +138,12 @@ class Checkpoint:
             raise ValueError(
                 f"The checkpoint file {self.folder / name} belongs to a different run."
             )
-        return Chain(*(arrays[field] for field in Chain._fields)), header["random"], arrays["kept"]
+        return arrays, header["random"]
 
-    def save_chain(self, k: int, chain: Chain, random: np.random.Generator, kept: Floats) -> None:
+    def save_chain(self, k: int, arrays: dict[str, Any], random: np.random.Generator) -> None:
         """Write a chain's file."""
         header = {"chain": k, "random": random.bit_generator.state}
-        self._write(f"chain-{k:05d}.npz", header, {"kept": kept, **chain._asdict()})
+        self._write(f"chain-{k:05d}.npz", header, arrays)
 
 
 def _close(old: Floats, new: Floats) -> bool:

@@ -1,11 +1,10 @@
-"""Three samplers, which see a log-density and explicit randomness and nothing else.
+"""The three samplers that need no gradient. They see a log-density and explicit randomness alone.
 
 There is one definition of each. ``_advance`` runs compiled when the density is, and as plain
 Python when the density is any other function.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,12 @@ from numba.extending import overload
 
 from .._jit import inline, kernel, lean_kernel
 from .._types import Floats, Ints
-from ..forward.banded import Band, predict
+from .densities import BandDensity, Density, band_density
 
-SAMPLERS = ("ram", "pcn", "laplace")
+SAMPLERS = ("ram", "pcn", "laplace", "hmc")
 RAM, PCN, LAPLACE = range(3)
 #: The default warm-up does not depend on the number of draws, so that a run can be extended.
-WARMUP = {"ram": 1000, "pcn": 500, "laplace": 0}
+WARMUP = {"ram": 1000, "pcn": 500, "laplace": 0, "hmc": 500}
 #: The acceptance that RAM and pCN aim for.
 _AIM = (0.25, 0.5)
 #: The best random-walk step on a Gaussian, times the root of the dimension (Gelman et al.).
@@ -38,43 +37,14 @@ class Chain(NamedTuple):
     counts: Ints  # Steps, those accepted after warm-up, and failed solves.
 
 
-class BandDensity(NamedTuple):
-    """The log-posterior of a compiled forward map."""
-
-    band: Band
-    data: Floats  # Less the bias.
-    noise_std: Floats
-    whitener: Floats  # Empty for independent noise.
-
-
-@lean_kernel
-def _band_density(density: BandDensity, xi: Floats) -> float:
-    if not predict(density.band, xi):
-        return np.nan
-    residuals, total = density.band.predictions, 0.0
-    for i in range(len(residuals)):
-        residuals[i] -= density.data[i]
-        white = 0.0 if len(density.whitener) else residuals[i] / density.noise_std[i]
-        for j in range(i + 1 if len(density.whitener) else 0):
-            white += density.whitener[i, j] * residuals[j]
-        total += white * white
-    for value in xi:
-        total += value * value
-    return -total / 2
-
-
-#: A log-density, which is NaN where the model cannot be solved.
-Density = BandDensity | Callable[[Floats], float]
-
-
 def _evaluate(density: Density, xi: Floats) -> float:
-    return _band_density(density, xi) if isinstance(density, BandDensity) else density(xi)
+    return band_density(density, xi) if isinstance(density, BandDensity) else density(xi)
 
 
 @overload(_evaluate)
 def _evaluate_compiled(density: Any, xi: Any) -> Any:
     def evaluate(density: Any, xi: Any) -> float:
-        return _band_density(density, xi)
+        return band_density(density, xi)
 
     return evaluate
 

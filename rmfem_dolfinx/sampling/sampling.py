@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .._parallel import on_root, progress_bar, together, warn
-from .._types import Floats, Ints, SolveError, one_of, positive, whole
+from .._types import Floats, SolveError, one_of, positive, whole
 from ..forward.problem import InverseProblem, base_conductivity, likelihood_of
 from ..forward.realisations import Maps
 from ..mesh.domain import MeshLike
@@ -21,10 +21,10 @@ from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
 from ..posterior.posterior import Posterior
 from ..posterior.record import Record, Settings, pooled_rows
-from .chains import Runner
+from .chains import Outcome, Runner, require_suitable
 from .checkpoint import Checkpoint, fingerprint
 from .preparation import Prepared, prepare
-from .samplers import ACCEPTED, FAILED, SAMPLERS, STEPS, WARMUP
+from .samplers import SAMPLERS, WARMUP
 from .teams import Teams
 
 
@@ -97,6 +97,8 @@ def sample_posterior(
                 closing(Maps(problem.model, likelihood_of(problem), grid, view, law))
             )
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
+            if sampler == "hmc":
+                require_suitable(sampler, maps.on(None))
         prepared = _prepare_or_resume(problem, maps, law, teams, settings, store, progress)
         _report_lost_modes(comm, prepared, sampler)
 
@@ -110,13 +112,9 @@ def sample_posterior(
         with progress_bar(
             comm, progress, total=steps, desc="sampling", unit="step", unit_scale=True
         ) as bar:
-            counts = Runner(teams, maps, problem.observations, prepared, settings, store).run(
-                kept, bar
-            )
+            outcomes = Runner(teams, maps, prepared, settings, store).run(kept, bar)
         with together(comm):
-            mine = {
-                k: _describe(kept[k], counts[k], k, shape, settings) for k in kept if teams.leads
-            }
+            mine = {k: _describe(kept[k], outcomes[k], k, shape) for k in kept if teams.leads}
         rows, pools = zip(*teams.collect(mine))
         _send_to_root(teams, kept, samples)
     statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -203,11 +201,10 @@ def _report_lost_modes(comm: MPI.Comm, prepared: Prepared, sampler: str) -> None
 
 
 def _describe(
-    draws: Floats, counts: Ints, k: int, shape: tuple[int, int, int], settings: Settings
+    draws: Floats, outcome: Outcome, k: int, shape: tuple[int, int, int]
 ) -> tuple[dict[str, Any], Floats]:
     row = chain_statistics(draws)
-    row["acceptance"] = counts[ACCEPTED] / (counts[STEPS] - settings["warmup"])
-    row["failures"] = counts[FAILED]
+    row |= {name: outcome.statistics[name] for name in ("acceptance", "failures")}
     return row, draws[pooled_rows(k, *shape[:2])]
 
 

@@ -1,0 +1,1 @@
+"""The fast forward maps of a ``Diffusion``. The package computes the same without them, slowly."""
