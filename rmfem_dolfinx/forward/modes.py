@@ -9,7 +9,6 @@ from scipy.optimize import brentq, least_squares, minimize_scalar
 
 from .._types import Floats, SolveError
 from ..statistics.laws import Law, law_value
-from ..statistics.unknowns import Unknowns
 from .likelihood import Likelihood
 from .maps import ForwardMap
 
@@ -204,18 +203,3 @@ def _noise_level(law: Law, white: Floats, slopes: Floats, xi: Floats) -> tuple[f
     best = minimize_scalar(cost, bounds=levels[[i - 1, i + 1]], options={"xatol": 1e-8}).x
     curvature = (cost(best - 1e-3) - 2 * cost(best) + cost(best + 1e-3)) / 1e-6
     return float(best), float(max(curvature, 0.25) ** -0.5)
-
-
-def idle_unknowns(forward: ForwardMap, unknowns: Unknowns, xi: Floats) -> list[str]:
-    """Return the names of the unknowns that no prediction depends on, near ``xi``. Collective."""
-    try:
-        centre, idle = forward.predict(xi), []
-    except SolveError:
-        return []
-    for name in (*unknowns.fields, *unknowns.numbers):
-        part, moved = unknowns.slices[name], xi.copy()
-        moved[part] += np.cos(np.arange(part.stop - part.start))
-        with suppress(SolveError):
-            if np.abs(forward.predict(moved) - centre).max() <= 1e-11 * np.abs(centre).max():
-                idle.append(name)
-    return idle

@@ -10,7 +10,7 @@ from ..mesh.domain import MeshLike
 from ..mesh.grid import Grid, as_grid, view_like
 from ..mesh.polynomials import CellPolynomials, lagrange_table
 from ..mesh.simplex import quadrature
-from ..model.data import CellDatum
+from ..model.data import CellDatum, Datum
 from ..model.diffusion import Diffusion
 from ..statistics.fields import Field, Uniform
 from ..statistics.laws import Law
@@ -74,9 +74,23 @@ def likelihood_of(problem: InverseProblem) -> Likelihood:
     return Likelihood(Unknowns(problem.prior, problem.noise_scale), Readings(problem.observations))
 
 
+def _common_kappa(model: object) -> Datum:
+    """Return the κ of a ``Diffusion``, or the one that all experiments have; and else 1."""
+    models = list(model.values()) if isinstance(model, Mapping) else [model]
+    if not isinstance(models[0], Diffusion):
+        return 1.0
+    return models[0].kappa if all(_same(one.kappa, models[0].kappa) for one in models) else 1.0
+
+
+def _same(a: Datum, b: Datum) -> bool:
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    return a is b or (not (callable(a) or callable(b)) and np.array_equal(a, b))
+
+
 def base_conductivity(model: object, grid: Grid) -> Field | None:
     """Return on rank 0 the κ that exp θ multiplies; a formula is fitted by a quadratic per cell."""
-    kappa = CellDatum(grid, "kappa", model.kappa if isinstance(model, Diffusion) else 1.0)
+    kappa = CellDatum(grid, "kappa", _common_kappa(model))
     if kappa.constant is not None:
         return Uniform(np.ravel(kappa.constant))
     points = quadrature(grid.dim, 6 if kappa.degree else 0)[0]

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Protocol, Self
+from typing import Protocol
 
 from .. import _compat
 from .._parallel import free_leftovers
-from .._types import Bools, Floats
-from ..mesh.grid import Grid, Kind, View
+from .._types import Floats
+from ..mesh.grid import Grid, View
 from ..mesh.locate import as_points, locate_all, relocate
 from ..model.diffusion import Diffusion
+from ..perturbation.shaking import Shaking
 from ..statistics.observations import describe
 from ..statistics.priors import dimension
 from ..statistics.readings import Key, of_experiment
@@ -28,13 +29,10 @@ _KEPT, _KEPT_CELLS = 52, 400_000
 
 
 class Moves(Protocol):
-    """What ``Maps`` needs of a ``Shaking``."""
+    """What ``Maps`` needs of a random mesh."""
 
     def displacement(self, k: int) -> Floats:
         """Return the moves of realisation ``k``."""
-
-    def holding(self, regions: list[tuple[Kind, Bools]]) -> Self:
-        """Return moves that keep the borders of these regions."""
 
 
 class Maps:
@@ -47,7 +45,8 @@ class Maps:
         likelihood: The unknowns and the readings.
         grid: The unperturbed mesh.
         view: What a model that is a function expects of a mesh.
-        shaking: Makes the realisations. Without it, each is the mesh itself.
+        shaking: Makes the realisations. Without it, each is the mesh itself. A ``Shaking`` is
+            made to hold the borders of the model's regions and of the prior's zones.
         keep: The most realisations to keep for a later call.
 
     Attributes:
@@ -85,6 +84,8 @@ class Maps:
         self._stated: dict[int | None, Stated] = {}
         #: The realisations that are not kept. All but the last have been closed.
         self._passing: list[tuple[int | None, Stated] | None] = []
+        if isinstance(shaking, Shaking):
+            self.shaking = shaking.holding(self.stated(None).regions())
 
     def _probe(
         self,
@@ -100,9 +101,12 @@ class Maps:
         self, points: Mapping[Key, Floats], directions: Mapping[Key, Floats | None] | None = None
     ) -> Maps:
         """Return a view that reads at other points, in these experiments. It needs no closing."""
+        along = directions or {}
+        return self._view({key: self._probe(p, along.get(key)) for key, p in points.items()})
+
+    def _view(self, probes: Probes) -> Maps:
         other = copy.copy(self)
-        other.probes = {k: self._probe(p, (directions or {}).get(k)) for k, p in points.items()}
-        other._maps, other._observed = {}, False
+        other.probes, other._maps, other._observed = probes, {}, False
         return other
 
     def stated(self, k: int | None) -> Stated:

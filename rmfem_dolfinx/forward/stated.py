@@ -9,10 +9,12 @@ from dolfinx import fem
 
 from .._parallel import together
 from .._types import Floats
-from ..mesh.grid import Grid, View
+from ..mesh.grid import Grid, Region, View
 from ..mesh.p1 import set_cell_values
 from ..mesh.simplex import barycentric, quadrature
 from ..model.diffusion import Diffusion
+from ..statistics.fields import borders
+from ..statistics.priors import field_of
 from ..statistics.readings import Key, of_experiment
 from ..statistics.unknowns import listed
 from .black_box import UserSolver
@@ -137,6 +139,11 @@ class Stated:
             self._bases[name] = np.linalg.inv(barycentric(rule)) @ values
         return self._bases[name]
 
+    def regions(self) -> list[Region]:
+        """Return the regions at whose borders the model or a field jumps, apart from the tags."""
+        fields = [field_of(prior) for prior in self.unknowns.fields.values()]
+        return [region for field in fields for region in borders(field, self.grid)]
+
     def forget(self) -> None:
         """Drop what depends on the places of the vertices."""
         self._bases.clear()
@@ -153,12 +160,11 @@ class Stated:
         """Each experiment's problem."""
         return {key: UserSolver(one, self.grid) for key, one in self.models.items()}
 
-    def solve(self, xi: Floats) -> dict[Key, UserSolver]:
-        """Solve every experiment at ξ."""
+    def solve(self, xi: Floats, key: Key) -> UserSolver:
+        """Solve one experiment at ξ. Read it before the next, which may share its ``Function``."""
         self.set(xi)
-        for posed in self.posed.values():
-            posed.solve()
-        return self.posed
+        self.posed[key].solve()
+        return self.posed[key]
 
     def close(self) -> None:
         """Free PETSc's objects."""

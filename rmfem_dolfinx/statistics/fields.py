@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from .._parallel import together
 from .._types import Floats, Ints
 from ..mesh.domain import UNTAGGED
-from ..mesh.grid import Grid
+from ..mesh.grid import Grid, Region
 from ..mesh.polynomials import CellPolynomials, in_batches, outside_error
+from ..mesh.simplex import barycentric, quadrature
 
 
 @dataclass(frozen=True)
@@ -105,3 +106,23 @@ KINDS: dict[str, type[Field]] = {
     "polynomials": CellPolynomials,
     "uniform": Uniform,
 }
+
+
+def borders(field: Field, grid: Grid) -> list[Region]:
+    """Return regions whose borders are the jumps of a field of degree 0. Collective.
+
+    There are none if the tags already show them, or if the cells do not follow them.
+    """
+    if not isinstance(field, CellPolynomials) or field.dofs.shape[1] > 1:
+        return []
+    if isinstance(field, Zones) and field.by_tag(grid) is not None:
+        return []
+    kinds, kind = np.unique(field.values, axis=0, return_inverse=True)
+    numbered = CellPolynomials(field.x, field.cells, field.dofs, kind.reshape(-1, 1).astype(float))
+    inside = barycentric(quadrature(grid.dim, 2)[0]) @ grid.x[grid.cells, : grid.dim]
+    with together(grid.comm):
+        found = numbered(inside.reshape(-1, grid.dim)).reshape(inside.shape[:2]).astype(int)
+    if grid.comm.allreduce(int((found != found[:, :1]).sum())):
+        return []
+    bits = range((len(kinds) - 1).bit_length())
+    return [("cell", grid.spread(found[:, 0] >> bit & 1 == 1)) for bit in bits]
