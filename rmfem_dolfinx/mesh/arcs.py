@@ -30,12 +30,6 @@ class Ellipse(NamedTuple):
     axes: Floats  # (d, 2)
 
 
-def bulge(arcs: Floats, u: Floats) -> Floats:
-    """Return how far arcs ``(..., 1 + 2d)`` lie off their chords, over w."""
-    d, u = arcs.shape[-1] // 2, u[..., None]
-    return (arcs[..., 1 : d + 1] + u * arcs[..., d + 1 :]) / (1 - arcs[..., :1] * (1 - u * u) / 2)
-
-
 def reverse(arcs: Floats, chosen: Bools) -> Floats:
     """Return arcs with the chosen ones run from their other end."""
     arcs = arcs.copy()

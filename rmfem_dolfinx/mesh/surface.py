@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from .._types import Bools, Floats, Ints
 from . import arcs as curves
+from .interpolation import onto_arcs, onto_patches, vertex_normals
 from .outline import Outline, components, distinct_rows, edge_corners, joints_of
 from .quadrics import WIDTH, fit_surface, onto_quadrics
 from .simplex import unit
@@ -74,7 +74,11 @@ class Surface:
         if len(rows := np.flatnonzero(self.curved[facets] & (self.exact[facets] < 0))):
             chosen = facets[rows]
             corners, arcs = outline.x[outline.facets[chosen]], self._arcs[self.sides[chosen]]
-            result[rows] = _onto_patches(corners, arcs, points[rows])
+            result[rows] = (
+                onto_patches(corners, arcs, points[rows])
+                if len(self.sides.T) > 1
+                else onto_arcs(corners, arcs[:, 0], points[rows])
+            )
         return result
 
     def crossing(self, edges: Ints, first: Ints, second: Ints) -> Bools:
@@ -90,7 +94,7 @@ class Surface:
 
     def onto_edges(self, edges: Ints, points: Floats) -> Floats:
         """Move points onto the arcs of these edges."""
-        return _onto_patches(self.outline.x[self.edges[edges]], self._arcs[edges, None], points)
+        return onto_arcs(self.outline.x[self.edges[edges]], self._arcs[edges], points)
 
     def _fit_pieces(self) -> tuple[Ints, Ints]:
         """Fit the smooth pieces of a surface in 3D. Return their rims, labelled by the pieces."""
@@ -174,7 +178,7 @@ class Surface:
         keys = np.column_stack([facets.ravel(), np.repeat(pieces[chosen], 3)])
         first, nodes = distinct_rows(keys)
         x, triangles = self.outline.x[keys[first, 0]], nodes.reshape(-1, 3)
-        normals = _vertex_normals(x, triangles)
+        normals = vertex_normals(x, triangles)
         a, b = triangles[:, edge_corners(3)].reshape(-1, 2).T
         chords, tangents = x[b] - x[a], []
         for normal in normals[a], normals[b]:
@@ -248,62 +252,3 @@ def _chains(outline: Outline, edges: Ints, labels: Ints) -> Iterator[tuple[Ints,
             row = beyond.get((row, nodes[-1]))
         if rows:
             yield np.array(rows), np.array(nodes)
-
-
-def _vertex_normals(x: Floats, triangles: Ints) -> Floats:
-    """Fit a paraboloid to two rings of neighbours at each vertex, and return its normal there."""
-    count = len(x)
-    spans = np.diff(x[triangles], axis=1)
-    areas = unit(np.cross(spans[:, 0], spans[:, 1]))
-    spread = np.zeros((count, 3, 3))
-    np.add.at(spread, triangles, (areas[:, :, None] * areas[:, None])[:, None])
-    frames = np.linalg.eigh(spread)[1]
-    ends = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
-    ring = coo_array((np.ones(len(ends[0])), ends), shape=(count, count)).tocsr().sign()
-    near = (ring + 0.03 * (ring @ ring).sign()).tocoo()
-    apart = near.row != near.col
-    centre, weights = near.row[apart], near.data[apart]
-    steps = x[near.col[apart]] - x[centre]
-    scale = np.sqrt(np.bincount(centre, np.vecdot(steps, steps)) / np.bincount(centre))
-    y = np.einsum("nk,nkj->nj", steps / scale[centre, None], frames[centre])
-    (c, s), square = unit(y[:, :2]).T, np.vecdot(y, y)
-    # With the squared distance in space, and not in the plane, the fit is exact for spheres.
-    terms = np.column_stack([y[:, :2], square[:, None] * np.column_stack([c * c, c * s, s * s])])
-    rows = terms * (weights / square**2)[:, None]
-    normal, load = np.tile(1e-8 * np.eye(5), (count, 1, 1)), np.zeros((count, 5, 1))
-    np.add.at(normal, centre, rows[:, :, None] * terms[:, None])
-    np.add.at(load, centre, (rows * y[:, 2:])[..., None])
-    tilts = np.linalg.solve(normal, load)[:, :2]
-    return unit(frames[:, :, 2] - (frames[:, :, :2] @ tilts)[..., 0])
-
-
-def _onto_patches(corners: Floats, arcs: Floats, points: Floats) -> Floats:
-    """Return the nearest points of edges or triangles ``(n, size, d)`` with curved sides."""
-    size = corners.shape[1]
-    spans, target = corners[:, 1:] - corners[:, :1], points - corners[:, 0]
-
-    def place(at: Floats) -> Floats:
-        hats = [1 - at.sum(axis=-1), *np.moveaxis(at, -1, 0)]
-        result = sum(hats[i + 1][..., None] * spans[:, i] for i in range(size - 1))
-        for side, (i, j) in enumerate(edge_corners(size)):
-            off = curves.bulge(arcs[:, side], hats[j] - hats[i])
-            result = result + 2 * (hats[i] * hats[j])[..., None] * off
-        return result
-
-    def solve(ways: Floats, miss: Floats) -> Floats:
-        a, load = ways[0], np.vecdot(ways, miss)
-        if size == 2:
-            return (load / np.vecdot(a, a)).T
-        aa, ab, bb = np.vecdot(a, a), np.vecdot(a, ways[1]), np.vecdot(ways[1], ways[1])
-        both = np.column_stack([bb * load[0] - ab * load[1], aa * load[1] - ab * load[0]])
-        return both / (aa * bb - ab * ab)[:, None]
-
-    at = np.clip(solve(spans.transpose(1, 0, 2), target), 0, 1)
-    if size == 2:  # An arc round the tip of an ellipse is far from its chord.
-        tries = np.linspace(0, 1, 17)[:, None, None]
-        at = tries[np.linalg.norm(place(tries) - target, axis=2).argmin(axis=0), 0]
-    probes = 1e-7 * np.eye(size, size - 1, -1)[:, None]
-    for _ in range(5):  # Gauss and Newton's steps. Wherever they end, it is on the shape.
-        here = place(at + probes)
-        at = np.clip(at + solve((here[1:] - here[0]) / 1e-7, target - here[0]), -0.25, 1.25)
-    return corners[:, 0] + place(at)
