@@ -73,7 +73,7 @@ class Domain:
         x = plain(mesh.geometry.x, np.float64)
         cells = _compat.cell_nodes(mesh)[: mesh.topology.index_map(top).size_local]
         with together(mesh.comm):
-            require_sound_cells(x, cells, mesh.topology.original_cell_index, eps)
+            require_sound_cells(x, cells, cell_numbers(mesh), eps)
 
     def __repr__(self) -> str:
         dim = self.mesh.topology.dim
@@ -127,13 +127,27 @@ def require_simplices(mesh: object) -> None:
         )
     if (degree := _compat.geometry_degree(mesh)) != 1:
         raise ValueError(
-            f"The mesh has curved cells (geometry of degree {degree}). Mesh it again at order 1."
+            f"The mesh has curved cells (geometry of degree {degree}). Read its file with "
+            "read_mesh, which keeps the curves for refinement, or mesh it again at order 1."
         )
     if mesh.geometry.dim != dim:
         raise ValueError(
             f"The mesh is a {dim}D manifold in {mesh.geometry.dim}D space, which is not supported. "
             f"If it is flat, create it with gdim={dim}, or use read_mesh."
         )
+
+
+def cell_numbers(mesh: dmesh.Mesh) -> Ints:
+    """Return each local cell's place in the input; in a submesh, which has none, its own."""
+    try:
+        numbers = mesh.topology.original_cell_index
+    except RuntimeError:
+        numbers = ()
+    count = len(_compat.cell_nodes(mesh))
+    if len(numbers) == count:
+        return numbers
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    return index_map.local_to_global(np.arange(count, dtype=np.int32))
 
 
 def require_sound_cells(x: Floats, cells: Ints, numbers: Ints, eps: float) -> None:

@@ -220,7 +220,9 @@ class Grid:
         """Return this domain in the float64 that PETSc needs. Collective."""
         if self.mesh.geometry.x.dtype == np.float64:
             return self
-        return self.on(_compat.clone(self.mesh, self.x))
+        double = self.on(_compat.clone(self.mesh, self.x))
+        double.record.rest = self.record.rest
+        return double
 
 
 def _dense(tags: dmesh.MeshTags | None, count: int) -> Ints:

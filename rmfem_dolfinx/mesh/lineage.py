@@ -53,6 +53,12 @@ class Lineage:
     follows: int = STATED
     floor: float = 0.0
 
+    @property
+    def surface(self) -> Surface:
+        """The shapes of the outline, which it must have."""
+        assert self.origin is not None
+        return self.origin.surface
+
     def taken(self, cells: Ints) -> Lineage:
         """Return the lineage of these cells, in this order."""
         marks = {key: values[cells] for key, values in self.marks.items()}

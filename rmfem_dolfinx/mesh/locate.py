@@ -10,6 +10,8 @@ from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 
 from .._types import Bools, Floats, Ints, real_array, show
+from .domain import cell_numbers
+from .gaps import beside_curves
 from .grid import Grid
 from .simplex import cell_gradients
 
@@ -79,19 +81,45 @@ def locate(grid: Grid, points: Floats) -> Located:
     weights, hats = weights_in(x, corners, points[rows])
     rounding = 4 * grid.eps * np.abs(x[corners, :dim]).max(axis=1)
     inside = (weights >= -1e-10 - np.einsum("cjk,ck->cj", np.abs(hats), rounding)).all(axis=1)
-    order = np.where(inside, mesh.topology.original_cell_index[cells], _NOWHERE)
-    first = np.full(len(points), _NOWHERE)
+    rows, cells, weights = rows[inside], cells[inside], weights[inside]
+    won, found = _firsts(grid, rows, cells, len(points))
+    return Located(rows[won], cells[won], weights[won], found)
+
+
+def _firsts(grid: Grid, rows: Ints, cells: Ints, count: int) -> tuple[Bools, Bools]:
+    """Tell which of these claims to points win, and which points have one. Collective."""
+    order, first = cell_numbers(grid.mesh)[cells], np.full(count, _NOWHERE)
     np.minimum.at(first, rows, order)
-    mesh.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-    won = inside & (order == first[rows])
-    return Located(rows[won], cells[won], weights[won], first < _NOWHERE)
+    grid.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    return order == first[rows], first < _NOWHERE
+
+
+def locate_near(grid: Grid, points: Floats) -> Located:
+    """Locate points, and also those in the sliver between a curved boundary and its chords.
+
+    Collective. The nearest cell takes such a point, with a weight below zero.
+    """
+    inner = locate(grid, points)
+    if grid.dim == 1 or not len(lost := np.flatnonzero(~inner.found)):
+        return inner
+    rows, cells = beside_curves(grid, points[lost])
+    won, found = _firsts(grid, lost[rows], cells, len(points))
+    rows, cells = lost[rows[won]], cells[won]
+    return _extended(grid, inner, points, rows, cells)._replace(found=inner.found | found)
+
+
+def _extended(grid: Grid, located: Located, points: Floats, rows: Ints, cells: Ints) -> Located:
+    """Add points that these cells extrapolate to."""
+    more = rows, cells, weights_in(grid.x, grid.cells[cells], points[rows])[0]
+    rows, cells, weights = (np.concatenate(pair) for pair in zip(located, more))
+    return Located(rows, cells, weights, located.found)
 
 
 def locate_all(
     grid: Grid, points: Floats, what: str, origin: Callable[[int], str] = "row {}".format
 ) -> Located:
-    """Locate points, and refuse them if any lies outside. Collective."""
-    located = locate(grid, points)
+    """Locate points as ``locate_near`` does, and refuse them if any lies outside. Collective."""
+    located = locate_near(grid, points)
     outside = np.flatnonzero(~located.found)
     if len(outside):
         low, high = grid.bounds()
@@ -110,14 +138,8 @@ def relocate(moved: Grid, points: Floats, home: Located) -> Located:
     """
     located = locate(moved, points)
     left = ~located.found[home.rows]
-    rows, cells = home.rows[left], home.cells[left]
-    weights = weights_in(moved.x, moved.cells[cells], points[rows])[0]
-    return Located(
-        np.concatenate([located.rows, rows]),
-        np.concatenate([located.cells, cells]),
-        np.concatenate([located.weights, weights]),
-        home.found,
-    )
+    result = _extended(moved, located, points, home.rows[left], home.cells[left])
+    return result._replace(found=home.found)
 
 
 def spread(comm: MPI.Comm, located: Located, values: Floats) -> Floats:
@@ -129,7 +151,11 @@ def spread(comm: MPI.Comm, located: Located, values: Floats) -> Floats:
 
 
 def evaluate(uh: fem.Function, points: Floats, cells: Ints) -> Floats:
-    """Return ``uh``, of any element, at points in the given cells: ``(n, *uh.ufl_shape)``."""
+    """Return ``uh``, of any element, at points in the given cells: ``(n, *uh.ufl_shape)``.
+
+    Collective, since its ghost values may be stale.
+    """
+    uh.x.scatter_forward()
     if not len(points):
         return np.zeros((0, *uh.ufl_shape))
     points = padded(points).astype(uh.function_space.mesh.geometry.x.dtype)

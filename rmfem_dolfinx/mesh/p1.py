@@ -42,6 +42,7 @@ def vertex_values(uh: fem.Function) -> Floats:
         raise ValueError("The function is complex; only real scalars are supported.")
     if len(space.component()):  # A view of one component of a larger function.
         return vertex_values(uh.collapse())
+    uh.x.scatter_forward()  # The owned values define the function.
     values = uh.x.array.reshape(-1, space.dofmap.bs)[vertex_dofs(space)]
     with together(space.mesh.comm):
         if not np.isfinite(values).all():

@@ -14,8 +14,9 @@ from scipy.spatial import KDTree
 from .._compat import SIMPLICES
 from .._types import Floats, Ints, show
 from .arrays import MeshArrays, build
+from .domain import cell_numbers
 from .grid import Grid
-from .locate import locate, weights_in
+from .locate import locate, locate_near, weights_in
 
 
 def outside_error(
@@ -60,23 +61,28 @@ class CellPolynomials:
     def _grid(self) -> Grid:
         return build(MPI.COMM_SELF, MeshArrays.untagged(self.x, self.cells))
 
-    def __call__(self, points: Floats, what: str = "the prior") -> Floats:
-        """Return the values ``(n, functions)``, extended half a cell beyond the boundary.
-
-        Another mesh of a curved domain reaches that far.
-        """
-        located, cells = locate(self._grid, points), np.zeros(len(points), np.int64)
-        cells[located.rows] = self._grid.mesh.topology.original_cell_index[located.cells]
-        if len(lost := np.flatnonzero(~located.found)):
+    def _cells_at(self, points: Floats, what: str) -> Ints:
+        """Find each point's cell. Another mesh of a curved domain reaches beyond this one."""
+        numbers, cells = cell_numbers(self._grid.mesh), np.full(len(points), -1)
+        located = locate(self._grid, points)
+        cells[located.rows] = numbers[located.cells]
+        if len(lost := np.flatnonzero(cells < 0)):  # Half a cell is allowed anywhere.
             ranks = np.arange(min(16, len(self.cells))) + 1
             near = KDTree(self.x[self.cells].mean(axis=1)).query(points[lost], ranks)[1]
-            weights = weights_in(
-                self.x, self.cells[near.ravel()], points[lost].repeat(len(ranks), 0)
-            )[0]
-            depths = weights.min(axis=1).reshape(near.shape)
-            if len(stray := lost[depths.max(axis=1) < -0.5]):
-                raise outside_error(points, stray, self.x.min(axis=0), self.x.max(axis=0), what)
-            cells[lost] = near[np.arange(len(lost)), depths.argmax(axis=1)]
+            tries = self.cells[near.ravel()], points[lost].repeat(len(ranks), 0)
+            depths = weights_in(self.x, *tries)[0].min(axis=1).reshape(near.shape)
+            best = near[np.arange(len(lost)), depths.argmax(axis=1)]
+            cells[lost] = np.where(depths.max(axis=1) < -0.5, -1, best)
+        if len(lost := np.flatnonzero(cells < 0)):  # Thin cells are thinner than the gap.
+            located = locate_near(self._grid, points[lost])
+            cells[lost[located.rows]] = numbers[located.cells]
+        if len(stray := np.flatnonzero(cells < 0)):
+            raise outside_error(points, stray, self.x.min(axis=0), self.x.max(axis=0), what)
+        return cells
+
+    def __call__(self, points: Floats, what: str = "the prior") -> Floats:
+        """Return the values ``(n, functions)``, extended a little beyond the boundary."""
+        cells = self._cells_at(points, what)
         nodes = self.dofs.shape[1]
         degree = 0 if nodes == 1 else 1 if nodes == self.cells.shape[1] else 2
         table = lagrange_table(degree, weights_in(self.x, self.cells[cells], points)[0][:, 1:])

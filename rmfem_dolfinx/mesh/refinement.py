@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _compat
 from .._parallel import together
-from .._types import Ints
+from .._types import Floats, Ints
 from .arrays import build, share
 from .domain import UNTAGGED, Domain, MeshLike
 from .grid import Grid, as_grid
@@ -65,7 +65,10 @@ def following(grid: Grid, curved: bool | None) -> Grid:
     """Return the grid with the shapes that it and its refinements are to follow. Collective.
 
     None adds those that a Gmsh file implies, True also those guessed, and False drops all.
+    What False has made a polygon stays one under None.
     """
+    if curved is None and grid.lineage.follows == NOTHING:
+        return grid
     if _checked(curved) is not None and not curved:
         twin = grid.twin(replace(grid.record, lineage=replace(grid.lineage, follows=NOTHING)))
         twin.domain.shapes = {}
@@ -126,7 +129,8 @@ def split(
         fine.topology.create_connectivity(dim - 1, dim)  # Whoever uses the tags needs it.
         labels = (child.spread(by_side[-1]) + UNTAGGED).astype(np.int32)
         facet_tags = _tags(fine, labels, coarse.facet_tags)
-    RECORDS[fine] = Record(lineage)
+    rest = None if grid.record.rest is None else _at_rest(grid, child, parents)
+    RECORDS[fine] = Record(lineage, rest)
     names = {"cell_names": coarse.cell_names, "facet_names": coarse.facet_names}
     result = Grid(Domain(fine, cell_tags, facet_tags, **names, shapes=coarse.shapes))
     result.eps = grid.eps
@@ -135,6 +139,17 @@ def split(
         snap(result)
         anchored(result, result.record)
     return result, parents
+
+
+def _at_rest(coarse: Grid, fine: Grid, parents: Ints) -> Floats:
+    """Return where the vertices of a realisation's refinement would be had it not moved."""
+    corners, dim = coarse.cells[parents], coarse.dim
+    steps = fine.x[fine.cells, :dim] - coarse.x[corners[:, :1], :dim]
+    weights = np.round(2 * steps @ cell_gradients(coarse.x, corners)[1].mT) / 2
+    weights[..., 0] += 1
+    rest = np.full_like(fine.x, -np.inf)
+    rest[fine.cells] = weights @ coarse.rest[corners]
+    return fine.vertices.combine(rest, np.maximum)
 
 
 def _graded(grid: Grid, marked: Ints) -> Ints:

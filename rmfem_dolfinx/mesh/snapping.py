@@ -54,7 +54,9 @@ def snap(grid: Grid) -> None:
         shares[near] = np.where(shares[near] > 0.1, 0.7 * shares[near], 0)
         near, count = spoiled(shares[:, None] * moves)
     grid.unsnapped = grid.x.copy()
-    grid.mesh.geometry.x[:, : grid.dim] += shares[:, None] * moves
+    for coordinates in grid.mesh.geometry.x, grid.record.rest:
+        if coordinates is not None:
+            coordinates[:, : grid.dim] += shares[:, None] * moves
 
 
 def _quality(corners: Floats) -> Floats:
@@ -72,7 +74,7 @@ def _vertices_of(grid: Grid, cells: Ints) -> Bools:
 
 def _wanted_moves(grid: Grid) -> tuple[Floats, Bools]:
     """Return the move of each vertex to its shape, and which vertices have one."""
-    shapes, x = FacetShapes(grid), grid.x[:, : grid.dim]
+    shapes, x = FacetShapes(grid), grid.rest[:, : grid.dim]
     facets = np.flatnonzero((shapes.ancestors >= 0) | (shapes.given >= 0))
     nodes, ancestors, given = (
         grid.facet_nodes(facets),

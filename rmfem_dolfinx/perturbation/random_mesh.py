@@ -34,7 +34,8 @@ class RandomMesh:
     Vertices on a material interface, or between different facet tags, are held or slide.
 
     Args:
-        mesh: A ``Mesh``, ``Domain`` or Gmsh ``MeshData``. It is never changed.
+        mesh: A ``Mesh``, ``Domain`` or Gmsh ``MeshData``. It is never changed, and must not be
+            changed in place afterwards.
         p: At least 1. Moves shrink like h^p.
         boundary: ``"fixed"`` holds boundary vertices, ``"inward"`` moves them into the
             domain, and ``"slide"`` moves them along flat parts and holds corners.
@@ -68,10 +69,12 @@ class RandomMesh:
     @property
     def radii(self) -> Floats:
         """The longest move of each row of ``mesh.geometry.x``; zero for a vertex that is held."""
+        self._shaking.require_unchanged(or_shaken=True)
         return self._shaking.law.radii.copy()
 
     def displacement(self, k: int) -> Floats:
         """Return the moves of realisation ``k``, in the shape of ``mesh.geometry.x``."""
+        self._shaking.require_unchanged(or_shaken=True)
         return self._shaking.displacement(whole("k", k, 0))
 
     def sample(self, k: int) -> dmesh.Mesh:
@@ -79,8 +82,8 @@ class RandomMesh:
 
         Each mesh holds MPI communicators, of which there are few: do not keep hundreds alive.
         """
-        x = self.domain.mesh.geometry.x
-        return _compat.clone(self.domain.mesh, (x + self.displacement(k)).astype(x.dtype))
+        x, moves = self.domain.mesh.geometry.x, shaking_of(self).displacement(whole("k", k, 0))
+        return _compat.clone(self.domain.mesh, (x + moves).astype(x.dtype))
 
     def interpolant(self, uh: fem.Function, k: int) -> fem.Function:
         """Return the P1 interpolant of ``uh`` on realisation ``k``. Collective.
@@ -89,7 +92,7 @@ class RandomMesh:
             uh: A P1 function, scalar or vector, on the unperturbed mesh.
             k: The realisation.
         """
-        values, grid, patches = vertex_values(uh), self._shaking.grid, self._shaking.patches
+        values, grid, patches = vertex_values(uh), shaking_of(self).grid, self._shaking.patches
         with together(grid.comm):
             if not np.array_equal(uh.function_space.mesh.geometry.x, grid.x):
                 raise ValueError("uh must live on the mesh that this RandomMesh perturbs.")
@@ -103,8 +106,11 @@ class RandomMesh:
 
 
 def shaking_of(random_mesh: RandomMesh) -> Shaking:
-    """Return the inside of a random mesh."""
-    return random_mesh._shaking
+    """Return the inside of a random mesh, if its mesh is still as it was. Collective."""
+    shaking = random_mesh._shaking
+    with together(shaking.grid.comm):
+        shaking.require_unchanged()
+    return shaking
 
 
 def _pinned_vertices(grid: Grid, pinned: Pinned) -> Bools:
@@ -124,7 +130,7 @@ def _pinned_vertices(grid: Grid, pinned: Pinned) -> Bools:
         nearest = grid.cells[cells, weights.argmax(axis=1)]
         rounding = 4 * grid.eps * np.abs(points[rows])
         same = (np.abs(grid.x[nearest, : grid.dim] - points[rows]) <= rounding).all(axis=1)
-        astray = rows[~same & (weights.max(axis=1) < 1 - 1e-4)]
+        astray = rows[~same & (np.abs(weights).sum(axis=1) - weights.max(axis=1) > 1e-4)]
         first = comm.allreduce(int(astray.min(initial=len(points))), op=MPI.MIN)
         if first < len(points):
             raise ValueError(

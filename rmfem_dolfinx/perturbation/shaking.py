@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _compat
-from .._types import Bools, Floats, Ints
+from .._types import Bools, Floats, Ints, show
 from ..mesh.constraints import facet_constraints
 from ..mesh.grid import Grid, Region, View
 from ..mesh.patches import Patches
@@ -34,6 +34,7 @@ class Shaking:
         self.seed, self.view = seed, view
         self.patches, self.length = Patches(grid), grid.length()
         self.regions: list[Region] = []
+        self._made_for = grid.x.copy()
         self.law = self._make_law()
         self._stream = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
@@ -45,6 +46,29 @@ class Shaking:
         twin.regions = [*self.regions, *regions]
         twin.law = twin._make_law()
         return twin
+
+    def require_unchanged(self, *, or_shaken: bool = False) -> None:
+        """Refuse a mesh that has since changed in place, but for a shift. Not collective.
+
+        Args:
+            or_shaken: Let it pass if no vertex is beyond its reach, as when a user writes each
+                realisation into the mesh itself.
+        """
+        old, new = self._made_for, self.grid.x
+        if np.array_equal(old, new):
+            return
+        change = new - old
+        noise = 8 * self.grid.eps * max(np.abs(old).max(), np.abs(new).max())
+        if np.ptp(change, axis=0).max() <= noise:
+            return
+        lengths = np.linalg.norm(change, axis=1)
+        if not (or_shaken and (lengths <= self.law.radii + noise).all()):
+            row, dim = lengths.argmax(), self.grid.dim
+            raise ValueError(
+                "The mesh's coordinates were changed after its RandomMesh was made: a vertex "
+                f"went from {show(old[row, :dim])} to {show(new[row, :dim])}. The old moves could "
+                "invert its cells, so make the RandomMesh again."
+            )
 
     def displacement(self, k: int) -> Floats:
         """Return the moves of realisation ``k``, in the shape of ``grid.x``. Not collective."""
