@@ -1,15 +1,26 @@
 """Whole meshes and fields on rank 0."""
 
 from importlib import import_module
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
 
-from .._types import Floats
+from .._parallel import together
+from .._types import Floats, show
 from ..mesh.arrays import MeshArrays, gather
 from ..mesh.grid import Grid, as_grid
-from ..mesh.p1 import cell_values, is_p1, vertex_values
+
+
+@runtime_checkable
+class GoalLike(Protocol):
+    """What pictures use of a goal's estimate."""
+
+    value: float
+    error: float
+    corrected: float
+    solution: fem.Function
+    indicators: fem.Function
 
 
 def library(name: str) -> Any:
@@ -36,25 +47,56 @@ def is_dg0(function: fem.Function) -> bool:
     return function.function_space.dofmap.list.shape[1] == 1
 
 
-def as_p1(function: fem.Function) -> fem.Function:
-    """Return a function itself if it is P1, and else its P1 interpolant. Collective."""
-    if is_p1(function):
-        return function
+def degree_of(function: fem.Function) -> int:
+    """Return the degree that a function is shown with: 0 on cells, 1 or 2."""
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"Expected a dolfinx Function, not {type(function).__name__}.")
+    element = function.function_space.ufl_element()
+    if element.is_mixed:
+        raise ValueError(
+            f"The function {function.name!r} is of a mixed space. Pass its parts, .sub(i)."
+        )
+    return 0 if is_dg0(function) else 1 if element.embedded_superdegree < 2 else 2
+
+
+def in_lagrange(function: fem.Function, degree: int) -> fem.Function:
+    """Return a function's interpolant, with the dofs in the order of any other. Collective."""
     shape, mesh = function.ufl_shape, function.function_space.mesh
-    space = fem.functionspace(mesh, ("Lagrange", 1, shape) if shape else ("Lagrange", 1))
-    linear = fem.Function(space, name=function.name, dtype=function.dtype)
-    linear.interpolate(function)
-    return linear
+    element = ("Lagrange" if degree else "DG", degree, *([shape] if shape else []))
+    result = fem.Function(fem.functionspace(mesh, element), dtype=function.dtype)
+    function.x.scatter_forward()
+    result.interpolate(function)
+    result.x.scatter_forward()
+    return result
+
+
+def gather_nodal(function: fem.Function, degree: int) -> tuple[MeshArrays, Floats] | None:
+    """Collect a function as ``(cells, nodes, components)``, in Basix's order. Collective."""
+    if np.iscomplexobj(function.x.array):
+        raise ValueError("The function is complex; only real scalars are supported.")
+    grid, field = as_grid(function.function_space.mesh), in_lagrange(function, degree)
+    dofmap = field.function_space.dofmap
+    values = field.x.array.reshape(-1, dofmap.bs)[dofmap.list[: len(grid.cells)]]
+    arrays, values = gather(grid, values.astype(np.float64))
+    if degree:  # On cells, NaN may stand for no value.
+        with together(grid.comm):
+            for cell in np.argwhere(~np.isfinite(values))[:1, 0] if arrays else ():
+                raise ValueError(
+                    "The function holds NaN or infinity near "
+                    f"{show(arrays.x[arrays.cells[cell]].mean(axis=0))}. Did its solve fail?"
+                )
+    return arrays and (arrays, values)
 
 
 def gather_function(function: fem.Function) -> tuple[MeshArrays, Floats, bool] | None:
     """Collect a function, or its length if a vector; and whether it is by cell. Collective."""
-    grid = as_grid(function.function_space.mesh)
-    if is_dg0(function) and not function.ufl_shape:
-        arrays, values = gather(grid, cell_values(function))
-        return arrays and (arrays, values, True)
-    values = vertex_values(as_p1(function))
-    whole = gather_vertex_data(
-        grid, np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
-    )
-    return whole and (whole[0], whole[1][0], False)
+    degree = min(degree_of(function), 1)
+    if (whole := gather_nodal(function, degree)) is None:
+        return None
+    arrays, nodal = whole
+    nodal = np.linalg.norm(nodal, axis=2) if function.ufl_shape else nodal[..., 0]
+    if not degree:
+        return arrays, nodal[:, 0], True
+    values = np.empty(len(arrays.x))
+    values[arrays.cells] = nodal
+    return arrays, values, False

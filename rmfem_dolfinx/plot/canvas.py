@@ -1,0 +1,170 @@
+"""One field in one panel of a PyVista plotter: its cells, colours, edges and camera."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import basix
+import numpy as np
+
+from .._compat import SIMPLICES
+from .._types import Floats, Ints
+from ..mesh.locate import padded
+from ..mesh.outline import distinct_rows
+from ..mesh.polynomials import lagrange_table
+from ..mesh.simplex import cell_sizes
+from .gathering import library
+
+if TYPE_CHECKING:
+    from pyvista import Plotter
+
+#: By dimension, VTK's linear and quadratic simplex, and the place in Basix of the latter's nodes.
+_VTK_CELLS = {1: 3, 2: 5, 3: 10}
+_VTK_QUADRATICS = {2: (22, [0, 1, 2, 5, 3, 4]), 3: (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4])}
+#: The share of a panel's width and height that a flat mesh may fill. The colour bar is below.
+_FILLED = 0.92, 0.76
+
+
+def vtk_grid(x: Floats, cells: Ints) -> Any:
+    """Return simplices as PyVista has them."""
+    return library("pyvista").UnstructuredGrid({_VTK_CELLS[cells.shape[1] - 1]: cells}, padded(x))
+
+
+def kept_cells(x: Floats, cells: Ints) -> Any:
+    """Return which cells to show: in 3D, those behind the middle."""
+    if x.shape[1] < 3:
+        return slice(None)
+    depth = x[cells, 1].mean(axis=1)
+    return depth >= min((x[:, 1].min() + x[:, 1].max()) / 2, depth.max())
+
+
+def plotter_or_new(given: Plotter | None, panels: int = 1) -> Plotter:
+    """Return the user's plotter, or a row of square panels."""
+    if given is not None:
+        return given
+    return library("pyvista").Plotter(
+        shape=(1, panels), window_size=(700 * panels, 700), border=False
+    )
+
+
+def _pixels(plotter: Plotter) -> Floats:
+    """Return the width and height of the active panel."""
+    return np.diff(np.reshape(plotter.renderer.viewport, (2, 2)), axis=0)[0] * plotter.window_size
+
+
+def aim(plotter: Plotter, dim: int) -> Plotter:
+    """Point the active panel's camera so that all in it shows."""
+    if dim == 3:
+        plotter.view_vector((0.6, -1, 0.5), viewup=(0, 0, 1))
+        return plotter
+    plotter.enable_parallel_projection()
+    plotter.view_xy()
+    extent, pixels = np.ptp(np.reshape(plotter.bounds, (3, 2)), axis=1)[:2], _pixels(plotter)
+    plotter.camera.parallel_scale = (extent / pixels / _FILLED).max() * pixels[1] / 2
+    return plotter
+
+
+def _edge_opacity(plotter: Plotter, x: Floats, cells: Ints) -> float:
+    """Fade the edges as the finest tenth of the picture gets cells of only a few pixels."""
+    volumes, widths = cell_sizes(x, cells)
+    order = np.argsort(widths)
+    fine = widths[order[np.searchsorted(np.cumsum(volumes[order]), 0.1 * volumes.sum())]]
+    extent, pixels = np.ptp(x, axis=0), _pixels(plotter)
+    if x.shape[1] == 3:
+        across = fine * pixels.min() / np.linalg.norm(extent)
+    else:
+        across = fine / (extent / (pixels * _FILLED)[: len(extent)]).max()
+    return float(np.interp(across, [1.5, 12], [0, 0.35]))
+
+
+def _add(plotter: Plotter, data: Any, dim: int, title: str, style: dict[str, Any]) -> Plotter:
+    # PyVista gives bars of one title one scale, so each panel pads the title in its own way.
+    pad = " " * plotter.renderers.active_index
+    bar = {"title": pad + title + pad, "n_labels": 2, "fmt": "%.3g"}
+    bar |= {"position_x": 0.2, "width": 0.6, "position_y": 0.02, "height": 0.08}
+    bar |= {"title_font_size": 16, "label_font_size": 14}
+    defaults = {
+        "lighting": dim == 3,
+        "ambient": 0.4 if dim == 3 else 0.0,
+        "line_width": 4 if dim == 1 else 1,
+    }
+    style = defaults | style | {"scalar_bar_args": bar | (style.get("scalar_bar_args") or {})}
+    plotter.add_mesh(data, scalars=title, **style)
+    return aim(plotter, dim)
+
+
+def draw(
+    plotter: Plotter,
+    x: Floats,
+    cells: Ints,
+    values: Floats,
+    by_cell: bool,
+    title: str,
+    **style: Any,
+) -> Plotter:
+    """Draw values on the cells or at the vertices."""
+    dim, kept = x.shape[1], kept_cells(x, cells)
+    style = {"edge_opacity": _edge_opacity(plotter, x, cells)} | style
+    if dim == 1 and not by_cell:  # Its graph, scaled to half the domain's length.
+        x = np.column_stack([x, (values - values.min()) / (np.ptp(values) or 1) * np.ptp(x) / 2])
+    grid = vtk_grid(x, cells[kept])
+    (grid.cell_data if by_cell else grid.point_data)[title] = values[kept] if by_cell else values
+    return _add(plotter, grid, dim, title, style)
+
+
+def draw_quadratic(
+    plotter: Plotter, x: Floats, cells: Ints, nodal: Floats, title: str, **style: Any
+) -> Plotter:
+    """Draw P2 values ``(cells, nodes)``, or the length of vectors ``(cells, nodes, n)``.
+
+    The colours are drawn on small pieces of the cells, and the edges are the cells' own.
+    """
+    pv, dim = library("pyvista"), x.shape[1]
+    if dim == 1:
+        along = np.linspace(0, 1, 9)[:, None]
+        points = (x[cells, 0] @ lagrange_table(1, along).T).reshape(-1, 1)
+        values = np.einsum("pj,cj...->cp...", lagrange_table(2, along), nodal)
+        starts = np.arange(len(points)).reshape(len(cells), -1)[:, :-1].ravel()
+        values = _sizes(values.reshape(len(points), *nodal.shape[2:]))
+        pieces = np.column_stack([starts, starts + 1])
+        return draw(plotter, points, pieces, values, False, title, **style)
+
+    opacity, kept = (
+        style.pop("edge_opacity", _edge_opacity(plotter, x, cells)),
+        kept_cells(x, cells),
+    )
+    cells, nodal = cells[kept], nodal[kept]
+    vertices, edges = basix.topology(basix.CellType[SIMPLICES[dim]])[:2]
+    ends = np.sort(cells[:, [2 * vertex for vertex in vertices] + edges], axis=2).reshape(-1, 2)
+    first, nodes = distinct_rows(ends)
+    kind, order = _VTK_QUADRATICS[dim]
+    nodes = nodes.reshape(len(cells), -1)[:, order]
+    grid = pv.UnstructuredGrid({kind: nodes}, padded(x[ends[first]].mean(axis=1)))
+    grid.point_data[title] = nodal.reshape(len(ends), *nodal.shape[2:])[first]
+    skin = import_module("vtkmodules.vtkFiltersGeometry").vtkDataSetSurfaceFilter()
+    skin.SetInputData(grid)
+    showing = len(cells) ** (2 / dim)
+    skin.SetNonlinearSubdivisionLevel(int(np.clip(np.log(1e5 / showing) / np.log(4), 1, 4)))
+    skin.Update()
+    surface = pv.wrap(skin.GetOutput())
+    surface.point_data[title] = _sizes(surface.point_data[title])
+    colour = style.pop("edge_color", "black")
+    if style.pop("show_edges", False) and opacity:
+        lines = vtk_grid(x, cells)
+        lines.points[:, 2] += 1e-4 * np.ptp(x, axis=0).max() * (dim == 2)
+        width = style.get("line_width", 1)
+        actor = plotter.add_mesh(
+            lines,
+            style="wireframe",
+            color=colour,
+            opacity=opacity,
+            line_width=width,
+            lighting=False,
+        )
+        actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()
+    return _add(plotter, surface, dim, title, style)
+
+
+def _sizes(values: Floats) -> Floats:
+    return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
