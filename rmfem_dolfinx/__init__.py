@@ -33,6 +33,10 @@ from .mesh.domain import Domain
 from .mesh.refinement import refine
 from .model.diffusion import Diffusion
 from .model.ensemble import Ensemble, solve_ensemble
+from .model.goals import Average, Flux, Value
+from .model.points import evaluate
+from .model.sampled import numpy_function
+from .model.weak_form import WeakForm
 from .perturbation.random_mesh import RandomMesh
 from .posterior.posterior import Posterior, load_posterior
 from .sampling.sampling import sample_posterior
@@ -44,10 +48,12 @@ __version__ = _version("rmfem-dolfinx")
 
 __all__ = [
     "AdaptResult",
+    "Average",
     "Diffusion",
     "Domain",
     "Ensemble",
     "ErrorEstimate",
+    "Flux",
     "InverseProblem",
     "KLPrior",
     "LogNormal",
@@ -57,13 +63,17 @@ __all__ = [
     "RandomMesh",
     "SolveError",
     "Uniform",
+    "Value",
+    "WeakForm",
     "adapt",
     "babuska_rheinboldt_estimate",
     "estimate_error",
     "eta1",
     "eta2",
+    "evaluate",
     "load_posterior",
     "mark",
+    "numpy_function",
     "read_mesh",
     "read_observations",
     "refine",

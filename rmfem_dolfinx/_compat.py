@@ -141,3 +141,19 @@ def options_in_force(prefix: str, options: Options) -> Iterator[None]:
     finally:
         for name in names:
             database.delValue(name)
+
+
+def bc_fits(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    """Tell whether a condition is on ``space`` or on a subspace of it."""
+    own = bc.function_space
+    return space._cpp_object.contains(getattr(own, "_cpp_object", own))
+
+
+def bc_function(bc: fem.DirichletBC, space: fem.FunctionSpace) -> fem.Function | None:
+    """Return a copy of the function that gives a condition its values, if that is in ``space``."""
+    value = getattr(bc.g, "_cpp_object", bc.g)
+    if getattr(value, "function_space", None) is not space._cpp_object:
+        return None
+    copy = fem.Function(space)
+    copy.x.array[:] = value.x.array
+    return copy

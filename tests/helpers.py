@@ -191,3 +191,50 @@ def linear_model(mesh, theta):
     mesh = getattr(mesh, "mesh", mesh)
     options = CHOLESKY if mesh.comm.size == 1 else {"ksp_type": "preonly", "pc_type": "lu"}
     return poisson(mesh, ufl.exp(theta), 4.0, options)
+
+
+def rim_condition(space, formula):
+    mesh, values = space.mesh, fem.Function(space)
+    values.interpolate(formula)
+    dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    facets = dmesh.exterior_facet_indices(mesh.topology)
+    return fem.dirichletbc(values, fem.locate_dofs_topological(space, dim, facets))
+
+
+def kirchhoff(x):
+    """The u for which u + u³/3 = 4xy."""
+    root = (6 * x[0] * x[1] + (36 * (x[0] * x[1]) ** 2 + 1) ** 0.5) ** (1 / 3)
+    return root - 1 / root
+
+
+def nonlinear(mesh, degree=1):
+    """Conduction with κ = 1 + u², whose solution is ``kirchhoff``."""
+    space = fem.functionspace(mesh, ("Lagrange", degree))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    residual = (1 + u**2) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return rm.WeakForm(residual == 0, u, [rim_condition(space, kirchhoff)])
+
+
+def stress(u):
+    """Plane stress, with E = 1 and ν = 0.3."""
+    strain = ufl.sym(ufl.grad(u))
+    return (0.7 * strain + 0.3 * ufl.tr(strain) * ufl.Identity(2)) / 0.91
+
+
+def elastic(domain, held, tractions, degree=1):
+    """A plate. ``held`` lists pairs of a locator and a component."""
+    mesh = domain.mesh
+    space = fem.functionspace(mesh, ("Lagrange", degree, (2,)))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    bcs = []
+    for where, i in held:
+        facets = dmesh.locate_entities_boundary(mesh, 1, where)
+        dofs = fem.locate_dofs_topological(space.sub(i), 1, facets)
+        bcs.append(fem.dirichletbc(0.0, dofs, space.sub(i)))
+    ds = ufl.Measure("ds", mesh, subdomain_data=domain.facet_tags)
+    load = sum(
+        ufl.dot(fem.Constant(mesh, t), v) * ds(domain.facet_names[name])
+        for name, t in tractions.items()
+    )
+    return rm.WeakForm(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx == load, fem.Function(space), bcs)

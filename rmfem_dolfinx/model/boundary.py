@@ -1,6 +1,9 @@
-"""Dirichlet and Neumann data on a tagged domain."""
+"""Dirichlet, Neumann and Robin data on a tagged domain."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -14,110 +17,250 @@ from scipy.sparse.csgraph import connected_components
 from .. import _compat
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Form, Ints, show
-from ..mesh.grid import Grid
-from ..mesh.simplex import other_corners
-from .data import Datum, Resolved, as_ufl, degree_for, resolve, shape_of
+from ..mesh.grid import Grid, Kind, Region
+from ..mesh.sharing import Sharing
+from ..mesh.simplex import barycentric, other_corners
+from .data import (
+    Datum,
+    Part,
+    Resolved,
+    as_ufl,
+    degree_for,
+    has_locator,
+    keyed,
+    not_negative,
+    resolve,
+    shape_of,
+    somewhere,
+)
+from .nodes import nodes_of, on_sides
+from .sampled import DatumError, Demand, samples_in
+
+_FILM = not_negative("robin's h")
+
+
+class Film(NamedTuple):
+    """An inward flux h (ambient − u) on some of the local facets."""
+
+    where: Bools
+    h: Resolved
+    ambient: Resolved
+
+
+def measure(grid: Grid, kind: Kind, parts: Ints, inner: bool = False) -> ufl.Measure:
+    """Return dx, ds or with ``inner`` dS, tagged by a number for each local entity, or zero."""
+    dim = grid.dim - (kind == "facet")
+    grid.mesh.topology.create_connectivity(dim, grid.dim)
+    tags = dmesh.meshtags(grid.mesh, dim, np.flatnonzero(parts), parts[parts > 0].astype(np.int32))
+    name = "dx" if kind == "cell" else "dS" if inner else "ds"
+    return ufl.Measure(name, grid.mesh, subdomain_data=tags)
 
 
 class BoundaryData:
-    """Where the two kinds of data apply, and their values. All calls are collective.
+    """Where the three kinds of data apply, and their values. All calls are collective.
 
     Attributes:
-        fixed: Whether each row of ``mesh.geometry.x`` has a Dirichlet value.
+        dirichlet: Its parts, in the order given. ``neumann`` and ``robin`` likewise.
+        regions: The parts that locators chose.
+        held: Whether each dof of the space has a Dirichlet value.
     """
 
-    def __init__(self, grid: Grid, dirichlet: Datum, neumann: Datum) -> None:
-        self._grid, facets, comm = grid, grid.facets, grid.comm
-        named = {
-            name: grid.by_tag("facet", name, data) if isinstance(data, Mapping) else {}
-            for name, data in (("dirichlet", dirichlet), ("neumann", neumann))
+    def __init__(
+        self, grid: Grid, space: fem.FunctionSpace, dirichlet: Datum, neumann: Datum, robin: Any
+    ) -> None:
+        self._grid, self._space = grid, space
+        given = {"neumann": neumann, "robin": robin, "dirichlet": dirichlet}
+        masks = {
+            name: keyed(grid, "facet", name, data) if isinstance(data, Mapping) else {}
+            for name, data in given.items()
         }
-        if both := sorted(named["dirichlet"].keys() & named["neumann"].keys()):
-            where = grid.describe("facet", both)
-            raise ValueError(f"Facet tag {where} has both Dirichlet and Neumann data.")
-        for tag in named["neumann"]:
-            if comm.allreduce(bool((facets.labels[~facets.exterior] == tag).any()), op=MPI.LOR):
-                where = grid.describe("facet", [tag])
-                raise ValueError(f"neumann names facet tag {where}, which is inside the domain.")
-        rest = facets.exterior & ~np.isin(facets.labels, [*named["dirichlet"], *named["neumann"]])
+        self.regions: list[Region] = [
+            ("facet", mask) for m in masks.values() for key, mask in m.items() if has_locator(key)
+        ]
+        rest = grid.facets.exterior & ~self._named(masks)
+        plain = [name for name, d in given.items() if d is not None and not isinstance(d, Mapping)]
+        if plain[:2] == ["neumann", "robin"]:
+            raise ValueError(
+                "neumann and robin both cover the rest of the boundary, which puts its facets "
+                "under two conditions. Give one of them as a dict."
+            )
+        parts = {name: [(m, given[name][k]) for k, m in masks[name].items()] for name in given}
+        for name in plain:  # A plain flux leaves nothing for a plain Dirichlet datum.
+            parts[name].append((rest if name == plain[0] else np.zeros_like(rest), given[name]))
+        self.neumann = [Part(m, self._scalar("neumann", m, g)) for m, g in parts["neumann"]]
+        self.dirichlet = [Part(m, self._scalar("dirichlet", m, g)) for m, g in parts["dirichlet"]]
+        self.robin = [self._film(mask, pair) for mask, pair in parts["robin"]]
+        everything = (*self.neumann, *self.dirichlet, *self.robin)
+        self._samples = samples_in(*(datum for part in everything for datum in part[1:]))
+        self._compiled: dict[int, fem.Expression] = {}
+        self._sharing = Sharing(grid.comm, space.dofmap.index_map)
+        self._dofs = [np.flatnonzero(self.dofs_on(where)) for where, _ in self.dirichlet]
+        self.held: Bools = np.zeros(len(self._sharing.shared), bool)
+        for dofs in self._dofs:
+            self.held[dofs] = True
 
-        def parts(name: str, data: Datum) -> list[tuple[Bools, Resolved]]:
-            given = [(facets.labels == tag, datum) for tag, datum in named[name].items()]
-            if data is not None and not isinstance(data, Mapping):
-                given.append((rest.copy(), data))
-                rest[:] = False  # A plain Neumann datum leaves nothing for a plain Dirichlet one.
-            given = [(where, resolve(grid, name, datum)) for where, datum in given]
-            if any(shape_of(datum) for _, datum in given):
-                raise ValueError(f"{name} must be a scalar.")
-            return given
+    def _named(self, masks: Mapping[str, Mapping[Any, Bools]]) -> Bools:
+        """Return the facets that the dicts name, if no two name the same."""
+        grid, exterior = self._grid, self._grid.facets.exterior
+        named = {
+            name: np.logical_or.reduce(list(masks[name].values()))
+            for name in sorted(masks)
+            if masks[name]
+        }
+        for a, b in combinations(named, 2):
+            if place := somewhere(grid, "facet", named[a] & named[b]):
+                raise ValueError(f"T{place[1:]} has both {a.title()} and {b.title()} data.")
+        for name in sorted(named.keys() - {"dirichlet"}):
+            if place := somewhere(grid, "facet", named[name] & ~exterior):
+                raise ValueError(f"{name} names {place} which is inside the domain.")
+        return np.logical_or.reduce([np.zeros_like(exterior), *named.values()])
 
-        self._neumann = parts("neumann", neumann)
-        self._dirichlet = [(self._nodes(f), datum) for f, datum in parts("dirichlet", dirichlet)]
-        self._compiled: dict[int, tuple[fem.Expression, Ints, Ints]] = {}
-        self.fixed: Bools = np.zeros(len(grid.x), bool)
-        for nodes, _ in self._dirichlet:
-            self.fixed[nodes] = True
-        _require_grounded(grid, self.fixed)
+    def _scalar(
+        self, name: str, where: Bools, datum: Datum, demand: Demand | None = None
+    ) -> Resolved:
+        resolved = resolve(self._grid, name, datum, ("facet", where), demand)
+        if shape_of(resolved):
+            raise ValueError(f"{name} must be a scalar.")
+        return resolved
 
-    def _nodes(self, facets: Bools) -> Ints:
-        grid = self._grid
-        cell, side = np.nonzero(facets[grid.cell_facets])
-        marks = np.zeros(len(grid.x), bool)
-        marks[grid.cells[cell[:, None], other_corners(grid.dim + 1)[side]]] = True
-        return np.flatnonzero(grid.vertices.combine(marks, np.logical_or))
+    def _film(self, where: Bools, pair: object) -> Film:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"robin takes pairs (h, u_ambient), not {pair!r}.")
+        h = self._scalar("robin's h", where, pair[0], _FILM)
+        if isinstance(h, np.ndarray) and h < 0:
+            raise DatumError(f"{_FILM.text}, but is {h}.")
+        return Film(where, h, self._scalar("robin's u_ambient", where, pair[1]))
+
+    def refresh(self) -> None:
+        """Sample again what UFL cannot evaluate."""
+        for sample in self._samples:
+            sample.refresh()
+
+    def _nodes(self, facets: Bools) -> tuple[Ints, Bools]:
+        """Return the owned cells beside these facets, and which of their nodes lie on them."""
+        sides = facets[self._grid.cell_facets]
+        cells = np.flatnonzero(sides.any(axis=1)).astype(np.int32)
+        return cells, sides[cells] @ on_sides(nodes_of(self._space))
+
+    def dofs_on(self, facets: Bools) -> Bools:
+        """Tell which dofs lie on these facets."""
+        cells, on = self._nodes(facets)
+        marks = np.zeros(len(self._sharing.shared), bool)
+        marks[self._space.dofmap.list[cells][on]] = True
+        return self._sharing.combine(marks, np.logical_or)
+
+    def _at_nodes(self, facets: Bools, formula: Expr) -> tuple[Ints, Floats, Floats]:
+        """Return dofs on these facets, with repeats, and their places and values."""
+        grid, nodes, (cells, on) = self._grid, nodes_of(self._space), self._nodes(facets)
+        if id(formula) not in self._compiled:
+            self._compiled[id(formula)] = _compat.expression(grid.mesh, formula, nodes)
+        values = self._compiled[id(formula)].eval(grid.mesh, cells).reshape(on.shape)
+        places = barycentric(nodes) @ grid.x[grid.cells[cells], : grid.dim]
+        return self._space.dofmap.list[cells][on], places[on], values[on]
+
+    def given(self) -> Floats:
+        """Return the Dirichlet value of each dof where it now stands, and zero for free ones."""
+        result = np.zeros(len(self.held))
+        for (where, datum), dofs in zip(self.dirichlet, self._dofs):
+            if isinstance(datum, np.ndarray):
+                result[dofs] = datum
+                continue
+            mine, _, values = self._at_nodes(where, datum)
+            part = np.full(len(result), -np.inf)
+            part[mine] = np.where(np.isfinite(values), values, np.inf)
+            result[dofs] = self._sharing.combine(part, np.maximum)[dofs]
+        with together(self._grid.comm):
+            for dof in np.flatnonzero(~np.isfinite(result))[:1]:
+                place = self._space.tabulate_dof_coordinates()[dof, : self._grid.dim]
+                raise DatumError(f"dirichlet is not finite at {show(place)}.")
+        return result
+
+    @cached_property
+    def vertex_dofs(self) -> Ints:
+        """The dof at each row of ``mesh.geometry.x``. Not collective."""
+        corners, dofs = _compat.cell_nodes(self._grid.mesh), np.empty(len(self._grid.x), np.int32)
+        dofs[corners] = self._space.dofmap.list[:, : corners.shape[1]]
+        return dofs
+
+    @property
+    def fixed(self) -> Bools:
+        """``held`` at the rows of ``mesh.geometry.x``."""
+        return self.held[self.vertex_dofs]
 
     def values(self) -> Floats:
-        """Return the Dirichlet value of each vertex where it now stands, and zero for free ones."""
-        mesh, dim = self._grid.mesh, self._grid.dim
-        values = np.zeros(len(self.fixed))
-        for i, (nodes, datum) in enumerate(self._dirichlet):
-            if isinstance(datum, np.ndarray):
-                values[nodes] = datum
+        """Return ``given`` at the rows of ``mesh.geometry.x``."""
+        return self.given()[self.vertex_dofs]
+
+    def cooled(self) -> Bools:
+        """Check each h, and tell by row of ``mesh.geometry.x`` where a film fixes the level."""
+        marks = np.zeros(len(self.held), bool)
+        for where, h, _ in self.robin:
+            if isinstance(h, np.ndarray):
+                marks |= self.dofs_on(where) & (h > 0)
                 continue
-            if i not in self._compiled:
-                corners = np.empty(len(values), np.int64)
-                corners[_compat.cell_nodes(mesh).ravel()] = np.arange(_compat.cell_nodes(mesh).size)
-                compiled = _compat.expression(mesh, datum, np.eye(dim + 1)[:, 1:])
-                self._compiled[i] = compiled, *np.divmod(corners[nodes], dim + 1)
-            compiled, cells, corner = self._compiled[i]
-            values[nodes] = compiled.eval(mesh, cells)[np.arange(len(nodes)), corner]
-        with together(mesh.comm):
-            for node in np.flatnonzero(~np.isfinite(values))[:1]:
-                raise ValueError(f"dirichlet is not finite at {show(mesh.geometry.x[node, :dim])}.")
-        return values
+            dofs, places, values = self._at_nodes(where, h)
+            with together(self._grid.comm):
+                _FILM.check(values, places)
+            marks[dofs[values > 0]] = True
+        return self._sharing.combine(marks, np.logical_or)[self.vertex_dofs]
 
-    def flux_terms(self, v: Expr, degree: int | None) -> list[Form]:
-        """Return the Neumann integrals against the test function ``v``."""
-        grid = self._grid
-        part = np.zeros(len(grid.facets.labels), np.int32)
-        for i, (facets, _) in enumerate(self._neumann, 1):
-            part[facets] = i
-        grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
-        tags = dmesh.meshtags(grid.mesh, grid.dim - 1, np.flatnonzero(part), part[part > 0])
-        ds = ufl.Measure("ds", grid.mesh, subdomain_data=tags)
-        return [
-            as_ufl(grid, datum) * v * ds(i, degree=degree or degree_for(datum, 1))
-            for i, (_, datum) in enumerate(self._neumann, 1)
-        ]
+    @cached_property
+    def _ds(self) -> ufl.Measure:
+        parts = np.zeros(len(self._grid.facets.labels), np.int32)
+        for i, part in enumerate([*self.neumann, *self.robin], 1):
+            parts[part[0]] = i
+        return measure(self._grid, "facet", parts)
+
+    def terms(self, u: Expr, v: Expr, degree: int | None) -> tuple[list[Form], list[Form]]:
+        """Return the integrals that join the bilinear form, and those that join the load."""
+        grid, order = self._grid, self._space.ufl_element().degree
+        left, right = [], []
+        for i, (_, g) in enumerate(self.neumann, 1):
+            right.append(as_ufl(grid, g) * v * self._ds(i, degree=degree or degree_for(g, order)))
+        for i, film in enumerate(self.robin, 1 + len(self.neumann)):
+            # One rule for both sides, so that u = ambient passes no flux.
+            needed = degree_for(film.h, max(2 * order, degree_for(film.ambient, order)))
+            h, ds = as_ufl(grid, film.h), self._ds(i, degree=degree or needed)
+            left.append(h * u * v * ds)
+            right.append(h * as_ufl(grid, film.ambient) * v * ds)
+        return left, right
+
+    def steps(self) -> list[tuple[Floats, float]]:
+        """Return some places where two Dirichlet parts meet with other values, and the steps."""
+        grid, given, found = self._grid, self.given(), []
+        span = np.ptp(np.concatenate(grid.comm.allgather(given[self.held])), axis=0)
+        level = grid.comm.allreduce(np.abs(given).max(initial=0), op=MPI.MAX)
+        for where, datum in self.dirichlet[:-1]:
+            cell, side = np.nonzero(where[grid.cell_facets])
+            rows = grid.cells[cell[:, None], other_corners(grid.dim + 1)[side]].ravel()
+            dofs, places, values = self.vertex_dofs[rows], grid.x[rows, : grid.dim], datum
+            if not isinstance(datum, np.ndarray):
+                dofs, places, values = self._at_nodes(where, datum)
+            sizes = np.abs(given[dofs] - values)
+            for i in np.flatnonzero(sizes > 1e-6 * span + 1e-12 * level):
+                found.append((places[i], float(sizes[i])))
+        return [step for part in grid.comm.allgather(found) for step in part]
 
 
-def _require_grounded(grid: Grid, fixed: Bools) -> None:
-    """Refuse a mesh with a piece that no Dirichlet value reaches: its level is undetermined."""
+def require_grounded(grid: Grid, anchors: Bools) -> None:
+    """Refuse a mesh with a piece that none of these vertices is in: its level is undetermined."""
     comm, cells = grid.comm, grid.cells
-    if not comm.allreduce(bool(fixed.any()), op=MPI.LOR):
-        raise ValueError(
-            "The problem has no Dirichlet boundary, so its solution is not unique. "
-            "Name some facets in dirichlet={...}."
+    if not comm.allreduce(bool(anchors.any()), op=MPI.LOR):
+        raise DatumError(
+            "The problem has no Dirichlet boundary, and no Robin film or reaction above zero. "
+            "So nothing fixes its level, and its solution is not unique. "
+            "Name some facets in dirichlet={...} or robin={...}."
         )
     edges = (np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel())
-    graph = coo_array((np.ones(len(edges[0]), bool), edges), shape=(len(fixed),) * 2)
+    graph = coo_array((np.ones(len(edges[0]), bool), edges), shape=(len(anchors),) * 2)
     piece = connected_components(graph, directed=False)[1]
-    reached, before = fixed, -1
+    reached, before = anchors, -1
     while before < (before := comm.allreduce(int(reached.sum()))):
         reached = grid.vertices.combine(np.isin(piece, piece[reached]), np.logical_or)
     with together(comm):
         for node in np.flatnonzero(~reached)[:1]:
-            raise ValueError(
+            raise DatumError(
                 f"The separate piece of the mesh around {show(grid.x[node, : grid.dim])} has "
-                "no Dirichlet boundary, so the solution there is not unique."
+                "no Dirichlet boundary, Robin film or reaction to fix its level, so the solution "
+                "there is not unique."
             )

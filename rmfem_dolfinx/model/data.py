@@ -1,7 +1,9 @@
 """A user's coefficients, given as numbers, functions or dicts, on a tagged domain."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -11,13 +13,15 @@ from numpy.typing import ArrayLike
 from .. import _compat
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Ints, real_array, show
-from ..mesh.domain import UNTAGGED
-from ..mesh.grid import Grid, Key
+from ..mesh.domain import UNTAGGED, Key
+from ..mesh.grid import Grid, Kind, Region
 from ..mesh.p1 import dg0_function
+from ..mesh.regions import select
 from ..mesh.simplex import barycentric, quadrature
+from .sampled import DatumError, Demand, NumpyFunction, Sampled, finite, samples_in
 
-#: A number, a matrix, a UFL expression or a function of UFL's x; or a dict of those by key.
-Datum = ArrayLike | Expr | Callable[[Expr], Expr] | Mapping[Key, Any] | None
+#: A number, a matrix, a UFL expression or a function of x; or a dict of those by key.
+Datum = ArrayLike | Expr | Callable[[Expr], Expr] | NumpyFunction | Mapping[Key, Any] | None
 #: An array for a constant, and else a UFL expression.
 Resolved = Floats | Expr
 
@@ -25,15 +29,35 @@ Resolved = Floats | Expr
 _TOP_DEGREE = 6
 
 
-def resolve(grid: Grid, name: str, datum: Datum) -> Resolved:
-    """Return one datum as an array if it is a constant, and else as a UFL expression."""
+class Part(NamedTuple):
+    """A datum on some of the local cells or facets, ghosts included."""
+
+    where: Bools
+    datum: Resolved
+
+
+def resolve(
+    grid: Grid, name: str, datum: Datum, region: Region | None = None, demand: Demand | None = None
+) -> Resolved:
+    """Return one datum as an array if it is a plain number, and else in UFL. Collective.
+
+    What has to be sampled is sampled in ``region`` alone, and must meet ``demand`` there.
+    """
+
+    def stand_in(given: NumpyFunction | fem.Function, demand: Demand | None) -> Sampled:
+        where = region or ("cell", np.ones(len(grid.labels), bool))
+        return Sampled(grid, name, given, where, demand or finite(name))
+
+    if isinstance(datum, NumpyFunction):
+        return stand_in(datum, demand)
     if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
         try:
             datum = datum(ufl.SpatialCoordinate(grid.mesh))
         except (TypeError, AttributeError, IndexError) as error:
             raise TypeError(
                 f"{name} must take UFL's x, of length {grid.dim}, and return a UFL expression "
-                f"(use ufl.sin and the like, not NumPy). It raised: {error}"
+                f"(use ufl.sin and the like, not NumPy; or wrap it in rm.numpy_function). "
+                f"It raised: {error}"
             ) from error
     if isinstance(datum, list | tuple) and not _numeric(datum):
         datum = ufl.as_tensor(datum)
@@ -41,15 +65,34 @@ def resolve(grid: Grid, name: str, datum: Datum) -> Resolved:
         if not _numeric(datum):
             raise TypeError(f"{name} must be a number, a function of x or a dict, not {datum!r}.")
         return real_array(name, np.asarray(datum))
-    meshes = ufl.domain.extract_domains(datum)
-    if any(mesh is not grid.mesh.ufl_domain() for mesh in meshes):
+    if not ufl.domain.extract_domains(datum):
+        return real_array(name, value_now(datum))
+    own = grid.mesh.ufl_domain()
+    places = ufl.algorithms.extract_type(datum, ufl.classes.GeometricQuantity)
+    if any(mesh is not own for place in places for mesh in ufl.domain.extract_domains(place)):
         raise ValueError(
             f"{name} is tied to another mesh. Give it as a function of x, which suits any mesh."
         )
-    if meshes:
-        return datum
-    values = [datum(None, component=index) for index in np.ndindex(datum.ufl_shape)]
-    return real_array(name, np.reshape(values, datum.ufl_shape))
+    foreign = {
+        f: stand_in(f, demand if f is datum else None)
+        for f in ufl.algorithms.extract_coefficients(datum)
+        if f.ufl_function_space().ufl_domain() is not own
+    }
+    return ufl.replace(datum, foreign) if foreign else datum
+
+
+def value_now(formula: Expr) -> Floats:
+    """Return the value of an expression that holds nothing but numbers and ``Constant``s."""
+    if isinstance(formula, fem.Constant):
+        return np.array(formula.value)
+    constants = ufl.algorithms.extract_type(formula, ufl.Constant)
+    numbers = {
+        c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else ufl.as_ufl(float(c.value))
+        for c in constants
+    }
+    formula = ufl.replace(formula, numbers) if numbers else formula
+    values = [formula(None, component=index) for index in np.ndindex(formula.ufl_shape)]
+    return np.reshape(values, formula.ufl_shape)
 
 
 def _numeric(datum: object) -> bool:
@@ -77,122 +120,48 @@ def degree_for(datum: Resolved, extra: int = 0) -> int:
     guess = ufl.algorithms.estimate_total_polynomial_degree(
         ufl.algorithms.expand_derivatives(datum)
     )
-    return min(guess + extra, _TOP_DEGREE)
+    return min(guess + extra, max(_TOP_DEGREE, extra))
 
 
-class CellDatum:
-    """A coefficient on the cells: κ, which may be a matrix and must be positive, or a source.
+def has_locator(key: Key) -> bool:
+    """Tell whether a key selects by place, so that tags do not show its borders."""
+    return any(map(has_locator, key)) if isinstance(key, tuple) else callable(key)
 
-    Attributes:
-        shape: ``()`` or ``(d, d)``.
-        constant: The value, if it is the same everywhere, else None.
-        degree: A degree of quadrature for its mean; 0 if it is constant on each cell.
-    """
 
-    def __init__(self, grid: Grid, name: str, datum: Datum) -> None:
-        self._grid, self._name, dim = grid, name, grid.dim
-        self._is_kappa = name == "kappa"
-        given = grid.by_tag("cell", name, datum) if isinstance(datum, Mapping) else {None: datum}
-        if self._is_kappa and None not in given:
-            self._require_cover(given)
-        parts = {tag: resolve(grid, name, part) for tag, part in given.items()}
-        shapes = {shape_of(part) for part in parts.values()}
-        if wrong := shapes - {(), (dim, dim) if self._is_kappa else ()}:
-            allowed = f"a scalar or a {dim}×{dim} matrix" if self._is_kappa else "a scalar"
-            raise ValueError(f"{name} must be {allowed}, but has shape {wrong.pop()}.")
-        self.shape: tuple[int, ...] = max(shapes, default=())
-        self._numbers: dict[int | None, Floats] = {}
-        self._formulas: dict[int | None, Expr] = {}
-        for tag, part in parts.items():
-            number = isinstance(part, np.ndarray)
-            if shape_of(part) != self.shape:
-                part = part * (np.eye(dim) if number else ufl.Identity(dim))
-            if number and self._is_kappa and not _positive(np.asarray(part)[None])[0]:
-                where = "" if tag is None else f" on cell tag {grid.describe('cell', [tag])}"
-                raise ValueError(f"{self._demand()}, but is {part.tolist()}{where}.")
-            (self._numbers if number else self._formulas)[tag] = part
-        self.constant: Floats | None = self._numbers.get(None)
-        self.degree = max((max(degree_for(f), 1) for f in self._formulas.values()), default=0)
-        self._ufl: Expr = None
-        self._compiled: dict[bytes, fem.Expression] = {}
+def chosen(grid: Grid, kind: Kind, name: str, key: Key) -> Bools:
+    """Return what a key selects. A locator that finds boundary facets takes no others."""
+    if isinstance(key, tuple) and key:
+        return np.logical_or.reduce([chosen(grid, kind, name, part) for part in key])
+    where = select(grid, kind, name, key)
+    if kind == "facet" and callable(key):
+        outer = where & grid.facets.exterior
+        return outer if grid.comm.allreduce(bool(outer.any()), op=MPI.LOR) else where
+    return where
 
-    def _require_cover(self, given: Mapping[Any, Datum]) -> None:
-        grid = self._grid
-        if missing := [tag for tag in grid.existing("cell") if tag not in given]:
-            raise ValueError(f"kappa has no value for cell tag {grid.describe('cell', missing)}.")
-        if bare := grid.comm.allreduce(int((self._labels() == UNTAGGED).sum())):
-            raise ValueError(f"kappa is given by tag, but {bare} cells have no tag.")
 
-    def _demand(self) -> str:
-        if not self._is_kappa:
-            return f"{self._name} must be finite"
-        return f"kappa must be {'symmetric and positive definite' if self.shape else 'positive'}"
+def somewhere(grid: Grid, kind: Kind, where: Bools) -> str | None:
+    """Describe one of these cells or facets on every rank, or return None. Collective."""
+    text = None
+    if kind == "cell":
+        index = np.flatnonzero(where[: len(grid.cells)])[:1]
+        corners, labels = grid.cells[index], grid.labels[index]
+    else:
+        index = np.flatnonzero(where)[:1]
+        corners = grid.facet_nodes(index) if len(index) else index
+        labels = grid.facets.labels[index]
+    if len(index):
+        text = f"the {kind} at {show(grid.x[corners[0], : grid.dim].mean(axis=0).round(12))}"
+        if labels[0] != UNTAGGED:
+            text += f", with tag {grid.describe(kind, labels.tolist())},"
+    return next(filter(None, grid.comm.allgather(text)), None)
 
-    def _labels(self) -> Ints:
-        return self._grid.labels[: len(self._grid.cells)]
 
-    def _piecewise(self) -> Floats:
-        """Return the constant parts on the owned cells, with zero elsewhere."""
-        if self.constant is not None:
-            return np.broadcast_to(self.constant, (len(self._grid.cells), *self.shape))
-        tags, index = np.unique(self._labels(), return_inverse=True)
-        table = [self._numbers.get(tag, np.zeros(self.shape)) for tag in tags.tolist()]
-        return np.reshape(table, (-1, *self.shape))[index]
-
-    def ufl(self) -> Expr:
-        """Return the datum as one UFL expression. Collective."""
-        if self._ufl is None:
-            mesh = self._grid.mesh
-            if self.constant is not None or None in self._formulas:
-                self._ufl = as_ufl(self._grid, self._formulas.get(None, self.constant))
-            else:
-                self._ufl = dg0_function(mesh, self._piecewise())
-                for tag, formula in self._formulas.items():
-                    inside = dg0_function(mesh, self._labels() == tag)
-                    self._ufl = ufl.conditional(inside > 0.5, formula, self._ufl)
-        return self._ufl
-
-    def batches(self, points: Floats, cells: Ints | None = None) -> Iterator[tuple[Ints, Floats]]:
-        """Yield owned cells and their values ``(cells, points, *shape)``, a few at a time.
-
-        The first step is collective. A ``ValueError`` for a bad value is raised on one rank.
-        """
-        grid, key = self._grid, points.tobytes()
-        if self.degree and key not in self._compiled:
-            self._compiled[key] = _compat.expression(grid.mesh, self.ufl(), points)
-        cells = np.arange(len(grid.cells), dtype=np.int32) if cells is None else cells
-        piecewise = None if self.degree else self._piecewise()
-        for batch in np.array_split(cells, len(cells) * len(points) // 2**18 + 1):
-            shape = (len(batch), len(points), *self.shape)
-            if piecewise is not None:
-                yield batch, np.broadcast_to(piecewise[batch, None], shape)
-                continue
-            values = self._compiled[key].eval(grid.mesh, batch).reshape(shape).astype(np.float64)
-            flat = values.reshape(-1, *self.shape)
-            good = _positive(flat) if self._is_kappa else np.isfinite(flat)
-            if not good.all():
-                cell, point = divmod(int(np.argmin(good)), len(points))
-                where = barycentric(points)[point] @ grid.x[grid.cells[batch[cell]]]
-                raise ValueError(
-                    f"{self._demand()}, but is {values[cell, point].tolist()} "
-                    f"at {show(where[: grid.dim])}."
-                )
-            yield batch, values
-
-    def at(self, points: Floats) -> Floats:
-        """Return checked values ``(owned cells, points, *shape)``. Collective."""
-        with together(self._grid.comm):
-            return np.concatenate([values for _, values in self.batches(points)])
-
-    def means(self, degree: int | None = None) -> Floats:
-        """Return the checked mean on each owned cell. Collective."""
-        if not self.degree:
-            return self._piecewise()
-        points, weights = quadrature(self._grid.dim, self.degree if degree is None else degree)
-        with together(self._grid.comm):
-            return np.concatenate(
-                [np.tensordot(v, weights, (1, 0)) for _, v in self.batches(points)]
-            )
+def keyed(grid: Grid, kind: Kind, name: str, data: Mapping[Key, Any]) -> dict[Key, Bools]:
+    """Return what each key of a dict selects, and refuse an overlap. Collective."""
+    masks = {key: chosen(grid, kind, name, key) for key in data}
+    if len(masks) > 1 and (place := somewhere(grid, kind, np.sum([*masks.values()], 0) > 1)):
+        raise ValueError(f"{name} gives {place} twice: two of its keys select it.")
+    return masks
 
 
 def _positive(values: Floats) -> Bools:
@@ -206,3 +175,155 @@ def _positive(values: Floats) -> Bools:
     for k in range(1, values.shape[1] + 1):
         good &= np.linalg.det(scaled[:, :k, :k]) > 0
     return good
+
+
+def not_negative(name: str) -> Demand:
+    """Return the demand on a reaction or a film coefficient. It allows for rounding."""
+
+    def holds(values: Floats) -> Bools:
+        good = np.isfinite(values)
+        return good & (values >= -1e-12 * values[good].max(initial=0))
+
+    return Demand(f"{name} must be finite and not negative", holds)
+
+
+class CellDatum:
+    """A coefficient on the cells: ``"kappa"``, ``"reaction"`` or a source. Collective.
+
+    Attributes:
+        shape: ``()``, or ``(d, d)`` for a κ that is a matrix.
+        parts: Where it has which value. Elsewhere it is zero.
+        regions: The parts that locators chose.
+        constant: The value, if it is one plain number or matrix, else None.
+        degree: A degree of quadrature for its mean; 0 if all parts are plain numbers.
+    """
+
+    def __init__(self, grid: Grid, name: str, datum: Datum) -> None:
+        self.grid, dim, is_kappa = grid, grid.dim, name == "kappa"
+        self._demand = not_negative(name) if name == "reaction" else finite(name)
+        if is_kappa:
+            self._demand = Demand("kappa must be positive", _positive)
+        self._whole = not isinstance(datum, Mapping)
+        if isinstance(datum, Mapping):
+            masks, given = keyed(grid, "cell", name, datum), dict(datum)
+            if is_kappa:
+                self._require_cover(masks)
+        else:
+            masks, given = {(): np.ones(len(grid.labels), bool)}, {(): datum}
+        self.regions: list[Region] = [("cell", m) for k, m in masks.items() if has_locator(k)]
+        data = {k: resolve(grid, name, given[k], ("cell", masks[k]), self._demand) for k in masks}
+        shapes = {shape_of(part) for part in data.values()}
+        if wrong := shapes - {(), (dim, dim) if is_kappa else ()}:
+            allowed = f"a scalar or a {dim}×{dim} matrix" if is_kappa else "a scalar"
+            raise ValueError(f"{name} must be {allowed}, but has shape {wrong.pop()}.")
+        self.shape: tuple[int, ...] = max(shapes, default=())
+        if self.shape:
+            self._demand = Demand("kappa must be symmetric and positive definite", _positive)
+        self.parts: list[Part] = []
+        for key, part in data.items():
+            number = isinstance(part, np.ndarray)
+            if shape_of(part) != self.shape:
+                part = part * (np.eye(dim) if number else ufl.Identity(dim))
+            if number and not self._demand.holds(np.asarray(part)[None])[0]:
+                where = "" if self._whole else f" for {getattr(key, '__name__', key)!r}"
+                raise DatumError(f"{self._demand.text}, but is {part.tolist()}{where}.")
+            self.parts.append(Part(masks[key], np.asarray(part) if number else part))
+        self._formulas = [part for part in self.parts if not isinstance(part.datum, np.ndarray)]
+        self._samples = samples_in(*data.values())
+        self.constant = self.parts[0].datum if self._whole and not self._formulas else None
+        self.degree = max((max(degree_for(f), 1) for _, f in self._formulas), default=0)
+        self._ufl: Expr = None
+        self._compiled: dict[bytes, fem.Expression] = {}
+
+    def _require_cover(self, masks: Mapping[Key, Bools]) -> None:
+        grid = self.grid
+        bare = ~np.logical_or.reduce([np.zeros(len(grid.labels), bool), *masks.values()])
+        if not (count := grid.comm.allreduce(int(bare[: len(grid.cells)].sum()))):
+            return
+        if any(map(has_locator, masks)):
+            raise ValueError(
+                f"kappa has no value for {count} cells, such as {somewhere(grid, 'cell', bare)}. "
+                "A locator takes only the cells whose vertices it all marks."
+            )
+        tags = {t for part in grid.comm.allgather(set(grid.labels[bare].tolist())) for t in part}
+        if missing := sorted(tags - {UNTAGGED}):
+            raise ValueError(f"kappa has no value for cell tag {grid.describe('cell', missing)}.")
+        raise ValueError(f"kappa is given by tag, but {count} cells have no tag.")
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether it is zero, and stays so."""
+        return not self._formulas and not any(datum.any() for _, datum in self.parts)
+
+    def refresh(self) -> None:
+        """Sample again what UFL cannot evaluate."""
+        for sample in self._samples:
+            sample.refresh()
+
+    def _piecewise(self) -> Floats:
+        """Return the parts that are plain numbers on the owned cells, with zero elsewhere."""
+        count = len(self.grid.cells)
+        if self.constant is not None:
+            return np.broadcast_to(self.constant, (count, *self.shape))
+        values = np.zeros((count, *self.shape))
+        for where, datum in self.parts:
+            if isinstance(datum, np.ndarray):
+                values[where[:count]] = datum
+        return values
+
+    def ufl(self) -> Expr:
+        """Return the datum as one UFL expression."""
+        if self._ufl is None:
+            mesh = self.grid.mesh
+            if self._whole:
+                self._ufl = as_ufl(self.grid, self.parts[0].datum)
+            else:
+                self._ufl = dg0_function(mesh, self._piecewise())
+                for where, formula in self._formulas:
+                    inside = dg0_function(mesh, where[: len(self.grid.cells)])
+                    self._ufl = ufl.conditional(inside > 0.5, formula, self._ufl)
+        return self._ufl
+
+    def batches(self, points: Floats, cells: Ints | None = None) -> Iterator[tuple[Ints, Floats]]:
+        """Yield owned cells and their values ``(cells, points, *shape)``, a few at a time.
+
+        The first step is collective. A ``DatumError`` for a bad value is raised on one rank.
+        """
+        grid, key = self.grid, points.tobytes()
+        if self.degree and key not in self._compiled:
+            self._compiled[key] = _compat.expression(grid.mesh, self.ufl(), points)
+        cells = np.arange(len(grid.cells), dtype=np.int32) if cells is None else cells
+        piecewise = None if self.degree else self._piecewise()
+
+        def places(cells: Ints) -> Floats:
+            corners = grid.x[grid.cells[cells], : grid.dim]
+            return (barycentric(points) @ corners).reshape(-1, grid.dim)
+
+        for batch in np.array_split(cells, len(cells) * len(points) // 2**18 + 1):
+            shape = (len(batch), len(points), *self.shape)
+            if piecewise is not None:
+                yield batch, np.broadcast_to(piecewise[batch, None], shape)
+                continue
+            values = self._compiled[key].eval(grid.mesh, batch).reshape(shape).astype(np.float64)
+            for where, datum in self._formulas:
+                if isinstance(datum, Sampled):  # The datum may hold more than its stand-in shows.
+                    inside = where[batch]
+                    values[inside] = datum.at(places(batch[inside])).reshape(-1, *shape[1:])
+            if not self._demand.holds(flat := values.reshape(-1, *self.shape)).all():
+                self._demand.check(flat, places(batch))
+            yield batch, values
+
+    def at(self, points: Floats) -> Floats:
+        """Return checked values ``(owned cells, points, *shape)``."""
+        with together(self.grid.comm):
+            return np.concatenate([values for _, values in self.batches(points)])
+
+    def means(self, degree: int | None = None) -> Floats:
+        """Return the checked mean on each owned cell."""
+        if not self.degree:
+            return self._piecewise()
+        points, weights = quadrature(self.grid.dim, self.degree if degree is None else degree)
+        with together(self.grid.comm):
+            return np.concatenate(
+                [np.tensordot(v, weights, (1, 0)) for _, v in self.batches(points)]
+            )

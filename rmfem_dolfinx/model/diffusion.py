@@ -1,44 +1,56 @@
-"""The model problem −∇·(κ∇u) = f, assembled by DOLFINx and solved by PETSc."""
+"""The model problem −∇·(κ∇u) + c u = f, assembled by DOLFINx and solved by PETSc."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .. import _compat
-from .._types import Expr, Floats, Options, whole
-from ..mesh.domain import MeshLike
+from .._types import Bools, Expr, Floats, Form, Options, whole
+from ..mesh.domain import Key, MeshLike
 from ..mesh.grid import Grid, as_grid
-from ..mesh.p1 import vertex_dofs
-from .boundary import BoundaryData
+from .boundary import BoundaryData, require_grounded
 from .data import CellDatum, Datum, degree_for
-from .solver import Solver, solver_options
+from .equation import Equation
+from .matrices import Operator
+from .points import PointLoads, PointSource
+from .sampled import DatumError
+from .solver import Solver, positive_options
 
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """The problem −∇·(κ∇u) = f, stated apart from any mesh.
+    """The problem −∇·(κ∇u) + c u = f, stated apart from any mesh.
 
-    Each datum is a number, a function from UFL's ``x`` to a UFL expression, or a dict of those
-    by tag or physical name.
+    A datum is a number, a ``fem.Constant``, a ``fem.Function`` on any mesh of the domain, a
+    function from UFL's ``x`` to a UFL expression, a ``numpy_function``, or a dict of those. A key
+    of the dict is a tag, a physical name, a locator, or a tuple of them. Each solve reads
+    ``Constant``s and ``Function``s anew.
 
     Args:
         kappa: Positive, or a symmetric positive definite matrix. A dict must cover every cell.
         source: f. It is zero on cells that a dict leaves out.
-        dirichlet: u on the boundary. A plain datum covers all that ``neumann`` does not name; a
-            dict leaves the rest insulated. Where two parts meet, the later one holds.
+        dirichlet: u on the boundary. A plain datum covers all that ``neumann`` and ``robin`` do
+            not name; a dict leaves the rest insulated. Where two parts meet, the later one holds.
         neumann: The inward flux κ∇u·n, with n the outward normal.
         petsc_options: Options that override ours, which are Cholesky for small systems and
             CG with multigrid for large ones.
         quadrature_degree: The degree for all integrals. By default it is UFL's estimate, at
-            most 6; and 2 for the stiffness matrix of an inverse problem.
+            most 6; and 2 for the P1 stiffness matrix of an inverse problem.
+        robin: By facets, a pair ``(h, u_ambient)`` of data for an inward flux h (u_ambient − u).
+            A plain pair covers all that the other two do not name.
+        reaction: c, not negative. It is zero on cells that a dict leaves out.
+        point_sources: Pairs ``(point, strength)``, of numbers or ``Constant``s.
+        degree: Of the elements: 1 or 2.
     """
 
     kappa: Datum = 1.0
@@ -47,13 +59,20 @@ class Diffusion:
     neumann: Datum = None
     petsc_options: Options | None = None
     quadrature_degree: int | None = None
+    _: KW_ONLY
+    robin: Mapping[Key, tuple[Datum, Datum]] | tuple[Datum, Datum] | None = None
+    reaction: Datum = 0.0
+    point_sources: Sequence[PointSource] | None = None
+    degree: int = 1
 
     def __post_init__(self) -> None:
+        if isinstance(self.degree, bool) or self.degree not in (1, 2):
+            raise ValueError(f"degree must be 1 or 2, not {self.degree!r}.")
         if self.quadrature_degree is not None:
-            whole("quadrature_degree", self.quadrature_degree)
+            whole("quadrature_degree", self.quadrature_degree, self.degree)
 
     def solve(self, mesh: MeshLike) -> fem.Function:
-        """Return the P1 solution, or raise ``SolveError``. Collective.
+        """Return the solution, or raise ``SolveError``. Collective.
 
         A mesh with float32 coordinates is solved on a float64 copy that shares its topology.
         """
@@ -62,42 +81,173 @@ class Diffusion:
 
 
 class System:
-    """A ``Diffusion`` on one mesh, whose vertices may move between solves. All is collective."""
+    """A ``Diffusion`` on one mesh, whose vertices may move between solves. All is collective.
 
-    def __init__(self, problem: Diffusion, grid: Grid) -> None:
-        self.problem, self.grid = problem, grid
+    Making one compiles nothing.
+
+    Args:
+        problem: The problem.
+        grid: The mesh.
+        factor: A UFL expression that multiplies κ.
+        peers: As for ``Operator``.
+
+    Attributes:
+        dofs: The dof at each row of ``mesh.geometry.x``.
+    """
+
+    def __init__(
+        self,
+        problem: Diffusion,
+        grid: Grid,
+        factor: Expr = None,
+        peers: list[Operator] | None = None,
+    ) -> None:
+        self.problem, self.grid, self._factor, self._peers = problem, grid, factor, peers
         self.diffusion: Diffusion | None = problem
         self.kappa = CellDatum(grid, "kappa", problem.kappa)
-        self._source = CellDatum(grid, "source", problem.source)
-        self.boundary = BoundaryData(grid, problem.dirichlet, problem.neumann)
-        self.space = fem.functionspace(grid.mesh, ("Lagrange", 1))
-        self.dofs = vertex_dofs(self.space)
-        v, degree = ufl.TestFunction(self.space), problem.quadrature_degree
-        source = self._source.ufl()
-        self._source_degree = degree or degree_for(source, 1)
-        load = source * v * ufl.dx(grid.mesh, degree=self._source_degree)
-        self._load = _compat.form(sum(self.boundary.flux_terms(v, degree), load))
+        self.source = CellDatum(grid, "source", problem.source)
+        self.reaction = CellDatum(grid, "reaction", problem.reaction)
+        self.space = fem.functionspace(grid.mesh, ("Lagrange", int(problem.degree)))
+        self.boundary = BoundaryData(
+            grid, self.space, problem.dirichlet, problem.neumann, problem.robin
+        )
+        self.points = PointLoads(grid, problem.point_sources)
+        self.points.now()
+        self.dofs = self.boundary.vertex_dofs
+        self._data = (self.kappa, self.source, self.reaction, self.boundary)
+        self.regions = [region for datum in self._data for region in datum.regions]
+        self._anchors: Bools = np.zeros(0, bool)
         self._linear: LinearSystem | None = None
+        if self.reaction.vanishes and not self.boundary.robin:
+            require_grounded(grid, self.boundary.fixed)
+
+    def _degree(self, datum: CellDatum, extra: int) -> int:
+        return self.problem.quadrature_degree or min(datum.degree + extra, max(6, extra))
+
+    @cached_property
+    def _lower_terms(self) -> tuple[list[Form], Form]:
+        """The reaction's and the films' parts of the bilinear form, and the load."""
+        u, v, order = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), self.degree
+        mesh, degree = self.grid.mesh, self.problem.quadrature_degree
+        left, right = self.boundary.terms(u, v, degree)
+        if not self.reaction.vanishes:
+            dx = ufl.dx(mesh, degree=self._degree(self.reaction, 2 * order))
+            left.append(self.reaction.ufl() * u * v * dx)
+        return left, sum(right, self.source.ufl() * v * ufl.dx(mesh, degree=self._source_degree))
+
+    @property
+    def degree(self) -> int:
+        """The degree of the elements."""
+        return int(self.problem.degree)
+
+    @property
+    def lower_order(self) -> Form | None:
+        """The bilinear form without its stiffness, if anything is left."""
+        terms = self._lower_terms[0]
+        return sum(terms[1:], terms[0]) if terms else None
+
+    @cached_property
+    def _source_degree(self) -> int:
+        return self.problem.quadrature_degree or degree_for(self.source.ufl(), self.degree)
+
+    def bilinear(self, kappa: Expr, degree: int) -> Form:
+        """Return the bilinear form for this conductivity, and this rule for its term."""
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        dx = ufl.dx(self.grid.mesh, degree=degree)
+        return sum(self._lower_terms[0], ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * dx)
+
+    @property
+    def conductivity(self) -> Expr:
+        """κ with its factor."""
+        return self.kappa.ufl() if self._factor is None else self._factor * self.kappa.ufl()
+
+    @property
+    def _stiffness_degree(self) -> int:
+        if self._factor is not None:
+            return self.problem.quadrature_degree or 2 * self.degree
+        return self._degree(self.kappa, 2 * self.degree - 2)
+
+    @cached_property
+    def _load(self) -> fem.Form:
+        return _compat.form(self._lower_terms[1])
+
+    def refresh(self) -> None:
+        """Sample the data again where UFL cannot evaluate them."""
+        for datum in self._data:
+            datum.refresh()
+
+    def check(self) -> None:
+        """Refuse coefficients that, as they now stand, leave no unique solution."""
+        self.kappa.means(self._stiffness_degree)
+        if self.reaction.vanishes and not self.boundary.robin:
+            return
+        grid, anchors = self.grid, np.zeros(len(self.grid.x), bool)
+        anchors[grid.cells[self.reaction.means(self._degree(self.reaction, 2)) > 0]] = True
+        anchors = grid.vertices.combine(anchors, np.logical_or)
+        anchors |= self.boundary.fixed | self.boundary.cooled()
+        if grid.comm.allreduce(not np.array_equal(anchors, self._anchors), op=MPI.LOR):
+            require_grounded(grid, anchors)
+            self._anchors = anchors
 
     def load(self) -> Floats:
-        """Return the load vector, without Dirichlet values, in the order of the space."""
+        """Return the load vector, point sources included, in the order of the space.
+
+        It is without Dirichlet values, and complete at the dofs that this rank owns.
+        """
         b = fem.assemble_vector(self._load)
+        if len(self.points):
+            b.array[:] += self.points.vector(self.space)
         b.scatter_reverse(la.InsertMode.add)
         if self.grid.comm.allreduce(int(not np.isfinite(b.array).all())):
-            self._source.means(self._source_degree)  # Names the place, if the source is at fault.
-            raise ValueError("source and neumann must be finite, but one of them is not.")
+            self.source.means(self._source_degree)  # Names the place, if the source is at fault.
+            raise DatumError("source, neumann and robin must be finite, but one of them is not.")
         return b.array
 
-    def solve(self) -> fem.Function:
-        """Solve on the mesh as it now stands. Each call returns the same ``Function``."""
-        degree = self.problem.quadrature_degree or self.kappa.degree
-        self.kappa.means(degree)  # Refuses a κ that is not positive.
+    @property
+    def linear(self) -> LinearSystem:
+        """Its matrix and solution."""
         if self._linear is None:
-            self._linear = LinearSystem(self, self.kappa.ufl(), degree)
-        self._linear.update_data(self.load())
-        self._linear.assemble()
-        self._linear.solve()
-        return self._linear.u
+            self._linear = LinearSystem(
+                self, self.conductivity, self._stiffness_degree, self._peers
+            )
+        return self._linear
+
+    def solve(self) -> fem.Function:
+        """Solve for the mesh and data as they now stand. Each call returns the same function."""
+        self.refresh()
+        self.check()
+        self.linear.update_data(self.load())
+        self.linear.assemble()
+        self.linear.solve()
+        return self.linear.u
+
+    def equation(self) -> Equation:
+        """Return the equation that ``solve`` solves."""
+        linear, boundary = self.linear, self.boundary
+        bilinear = self.bilinear(self.conductivity, self._stiffness_degree)
+        walls = [np.zeros_like(self.grid.facets.exterior), *(p.where for p in boundary.dirichlet)]
+
+        def given() -> Floats:
+            self.refresh()
+            return boundary.given()
+
+        return Equation(
+            grid=self.grid,
+            residual=ufl.action(bilinear, linear.u) - self._lower_terms[1],
+            jacobian=bilinear,
+            u=linear.u,
+            linear=True,
+            operator=linear,
+            given=given,
+            walls=np.logical_or.reduce(walls),
+            formulas=[
+                (np.flatnonzero(boundary.dofs_on(where)), datum)
+                for where, datum in boundary.dirichlet
+                if not isinstance(datum, np.ndarray)
+            ],
+            points=self.points,
+            symmetric=True,
+        )
 
     def close(self) -> None:
         """Free PETSc's objects."""
@@ -105,66 +255,32 @@ class System:
             self._linear.close()
 
 
-class LinearSystem:
-    """The PETSc matrix, vectors and solver of a ``System``, for a given conductivity."""
+class LinearSystem(Operator):
+    """The matrix and solution of a ``System``, for a given conductivity."""
 
-    def __init__(self, system: System, kappa: Expr, degree: int) -> None:
+    def __init__(
+        self, system: System, kappa: Expr, degree: int, peers: list[Operator] | None = None
+    ) -> None:
         # Not the system itself: a cycle would hold the mesh's communicators until Python collects.
-        space, self._dofs, self._boundary = system.space, system.dofs, system.boundary
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        dx = ufl.dx(space.mesh, degree=degree)
-        self.form = _compat.form(ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * dx)
+        space, self._boundary = system.space, system.boundary
         self.u, self._given = fem.Function(space, name="u"), fem.Function(space)
-        self.fixed = np.sort(system.dofs[system.boundary.fixed])
-        self._bc = fem.dirichletbc(self._given, self.fixed)
-        self.matrix = petsc.create_matrix(self.form)
+        bc = fem.dirichletbc(self._given, np.flatnonzero(system.boundary.held).astype(np.int32))
+        choose = partial(positive_options, dim=system.grid.dim, given=system.problem.petsc_options)
+        super().__init__(system.bilinear(kappa, degree), [bc], choose, peers)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.x, self.b = self.matrix.createVecs()
-        self.options = solver_options(self.matrix, system.grid.dim, system.problem.petsc_options)
-        self._work = fem.Function(space).x
-
-    @cached_property
-    def solver(self) -> Solver:
-        """The solver for the matrix as last assembled."""
-        return Solver(self.matrix, self.options)
+        self.options = dict(self.choices[0])
 
     def update_data(self, load: Floats) -> None:
         """Take the load, and evaluate the Dirichlet values on the mesh as it now stands."""
         self._load = load
         self._load[self.b.getLocalSize() :] = 0
-        self._given.x.array[self._dofs] = self._boundary.values()
+        self._given.x.array[:] = self._boundary.given()
 
     def assemble(self) -> None:
         """Assemble the system for the solution less its Dirichlet values."""
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self.form, bcs=[self._bc])
-        self.matrix.assemble()
-        self._work.array[:] = self._load
-        fem.apply_lifting(self._work.array, [self.form], [[self._bc]])
-        self.set_rhs(self._work.array)
-
-    def set_rhs(self, parts: Floats) -> None:
-        """Set ``b`` to the sum of the ranks' ``parts``, and to zero at Dirichlet vertices."""
-        self._work.array[:] = parts
-        self._work.scatter_reverse(la.InsertMode.add)
-        self._work.array[self.fixed] = 0
-        self.b.array[:] = self._work.array[: self.b.getLocalSize()]
-
-    def solve_free(self, solver: Solver | None = None) -> Floats:
-        """Solve for ``b``, and return the result with its ghosts."""
-        (solver or self.solver).solve(self.b, self.x)
-        self._work.array[: self.x.getLocalSize()] = self.x.array_r
-        self._work.scatter_forward()
-        self._work.array[self.fixed] = 0
-        return self._work.array.copy()
+        self.assemble_matrix()
+        self.set_rhs(self._load, np.zeros_like(self._load))
 
     def solve(self, solver: Solver | None = None) -> None:
         """Solve the assembled system into ``u``."""
         self.u.x.array[:] = self.solve_free(solver) + self._given.x.array
-
-    def close(self) -> None:
-        """Free PETSc's objects now, since the garbage collector cannot on several ranks."""
-        if "solver" in vars(self):
-            self.solver.destroy()
-        for item in (self.matrix, self.x, self.b):
-            item.destroy()

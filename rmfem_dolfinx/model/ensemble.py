@@ -45,8 +45,9 @@ def solve_ensemble(
     """Solve on realisations 0 to ``samples - 1``. Collective.
 
     Args:
-        problem: A ``Diffusion``, or a function from a mesh to a ``Function``. One mesh is moved
-            from call to call, so the function should keep nothing that depends on its geometry.
+        problem: A ``Diffusion``, or a function from a mesh to a ``WeakForm`` or a ``Function``.
+            One mesh is moved from call to call, so the function should keep nothing that depends
+            on its geometry.
         random_mesh: The law of the mesh.
         samples: The number of realisations.
         points: Where to record every solution, the same on all ranks.
@@ -70,6 +71,10 @@ def solve_ensemble(
                 held.close()
                 posed = held.enter_context(closing(model.on(moved)))
                 free_leftovers(comm, k + 1)
+            if k == 0 and posed.regions:  # Only a Diffusion has any, and it follows the mesh.
+                shaking = shaking.holding(posed.regions)
+                moves = shaking.displacement(k)
+                moved.mesh.geometry.x[:] = base.x + moves
             uh = posed.solve()
             with together(comm):
                 if not np.isfinite(uh.x.array).all():

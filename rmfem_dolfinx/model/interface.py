@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from .._parallel import together
+from .._types import Expr
 from ..mesh.domain import Domain
-from ..mesh.grid import Grid, View
+from ..mesh.grid import Grid, Region, View
+from .black_box import BlackBox, require_solution
 from .diffusion import Diffusion, System
+from .equation import Equation
+from .matrices import Operator
+from .weak_form import PosedForm, WeakForm
 
 #: What a user may pass for a problem.
 Problem = Diffusion | Callable[[dmesh.Mesh | Domain], object]
@@ -21,10 +25,18 @@ class Posed(Protocol):
     """A problem on one mesh. Its methods are collective."""
 
     grid: Grid
-    diffusion: Diffusion | None
+    #: What locators chose, whose borders a random mesh must hold.
+    regions: list[Region]
+
+    @property
+    def diffusion(self) -> Diffusion | None:
+        """The problem, if it is one."""
 
     def solve(self) -> fem.Function:
         """Return the solution for the data as they now stand, or raise ``SolveError``."""
+
+    def equation(self) -> Equation | None:
+        """Return the equation, if it is known."""
 
     def close(self) -> None:
         """Free PETSc's objects."""
@@ -53,45 +65,33 @@ def as_model(problem: Problem, view: View) -> Model:
     """Return a user's problem as a model. A function of theirs gets that view of each mesh."""
     if isinstance(problem, Diffusion):
         return Model(lambda _: problem, follows_moves=True)
+    if isinstance(problem, WeakForm):
+        raise TypeError(
+            "A WeakForm is tied to one mesh. Pass a function from a mesh to a WeakForm."
+        )
     if not callable(problem):
         raise TypeError(
-            "problem must be a Diffusion or a function from a mesh to a Function, "
+            "problem must be a Diffusion, or a function from a mesh to a WeakForm or a Function, "
             f"not {type(problem).__name__}."
         )
     return Model(lambda grid: problem(view(grid)))
 
 
-def pose(stated: object, grid: Grid) -> Posed:
-    """Return what a user has stated on ``grid``, ready to be solved. Collective."""
+def pose(
+    stated: object, grid: Grid, factor: Expr = None, peers: list[Operator] | None = None
+) -> Posed:
+    """Return what a user has stated on ``grid``, ready to be solved. Collective.
+
+    Args:
+        stated: A ``Diffusion``, a ``WeakForm``, a ``Function`` or something with ``.solve()``.
+        grid: The mesh.
+        factor: A UFL expression that multiplies a ``Diffusion``'s κ.
+        peers: A list, at first empty, for problems that share a factor if they share a matrix.
+    """
     if isinstance(stated, Diffusion):
-        return System(stated, grid.in_double())
+        return System(stated, grid.in_double(), factor, peers)
+    if isinstance(stated, WeakForm):
+        with together(grid.comm):
+            require_solution(stated.u, grid.mesh)
+        return PosedForm(stated, grid, peers)
     return BlackBox(stated, grid)
-
-
-class BlackBox:
-    """A solution that came without its equation."""
-
-    diffusion: Diffusion | None = None
-
-    def __init__(self, solution: object, grid: Grid) -> None:
-        self._solution, self.grid = solution, grid
-
-    def solve(self) -> fem.Function:
-        """Return it, checked."""
-        with together(self.grid.comm):
-            require_solution(self._solution, self.grid.mesh)
-        return self._solution
-
-    def close(self) -> None:
-        """Do nothing: what the user made is theirs."""
-
-
-def require_solution(uh: object, mesh: dmesh.Mesh) -> None:
-    """Refuse what a user's model returned, unless it is a real function on ``mesh``."""
-    if not isinstance(uh, fem.Function):
-        raise TypeError(f"The model must return a dolfinx Function, not {type(uh).__name__}.")
-    if np.iscomplexobj(uh.x.array):
-        raise ValueError("The model's solution is complex; only real scalars are supported.")
-    own = uh.function_space.mesh
-    if own is not mesh and not np.array_equal(own.geometry.x, mesh.geometry.x):
-        raise ValueError("The model must solve on the mesh that it is given, but used another.")

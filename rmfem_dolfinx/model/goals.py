@@ -1,0 +1,288 @@
+"""The numbers that users want of a solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _compat
+from .._parallel import together
+from .._types import Bools, Expr, Floats, Form
+from ..mesh.domain import Domain, Key
+from ..mesh.grid import Grid, Kind
+from ..mesh.locate import as_points
+from ..mesh.simplex import cell_sizes, quadrature
+from .boundary import measure
+from .data import as_ufl, chosen, somewhere
+from .diffusion import System
+from .interface import Posed
+from .points import evaluate, find
+
+#: ``of(u)`` is taken at a point exactly up to this degree, and by its projection beyond.
+_POINT_DEGREE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """The goal u, or ``of(u)``, at a point.
+
+    Args:
+        point: Its coordinates.
+        of: From the solution to a scalar UFL expression, such as a component or a stress. Where
+            that jumps between cells, one of them is taken.
+    """
+
+    point: ArrayLike
+    of: Callable[[fem.Function], Expr] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The goal that is the mean of u, or of ``of(u)``, over cells or facets.
+
+    Args:
+        where: A tag, a name, a locator or a tuple of them. A locator stands for the cells that it
+            marks, or if there are none, for the facets.
+        of: From the solution to a scalar UFL expression.
+    """
+
+    where: Key
+    of: Callable[[fem.Function], Expr] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Flux:
+    """The goal that is the inward flux of a ``Diffusion``, ∫ κ∇u·n.
+
+    It comes from the residual, so it balances the sources and converges at twice the order of ∇u.
+
+    Args:
+        facets: A tag, a name, a locator or a tuple of them.
+    """
+
+    facets: Key
+
+
+#: What a user may pass for a goal.
+Goal = Value | Average | Flux | Callable[[fem.Function, Domain], Form]
+
+
+def require_goal(goal: object) -> None:
+    """Refuse what is no goal."""
+    if not isinstance(goal, Value | Average | Flux) and (
+        not callable(goal) or isinstance(goal, ufl.Form | ufl.core.expr.Expr)
+    ):
+        raise TypeError(
+            "A goal must be a Value, an Average, a Flux, or a function from (uh, domain) to a "
+            f"scalar UFL functional, not {type(goal).__name__}."
+        )
+
+
+def pose_goal(goal: Goal, posed: Posed, uh: fem.Function) -> Functional:
+    """Return a goal of the solution ``uh`` of ``posed``, on the mesh as it stands. Collective."""
+    require_goal(goal)
+    grid = posed.grid
+    if isinstance(goal, Value):
+        return _AtPoint(grid, uh, goal)
+    if isinstance(goal, Average):
+        return _Mean(grid, uh, goal)
+    if isinstance(goal, Flux):
+        if not isinstance(posed, System):
+            raise TypeError(
+                "Flux is a goal of a Diffusion. For another problem, state the flux as a function "
+                "from (uh, domain) to a UFL functional."
+            )
+        return _Through(posed, goal)
+    with together(grid.comm, may_communicate=True):
+        form = goal(uh, grid.domain)
+        if not isinstance(form, ufl.Form) or form.arguments():
+            what = (
+                "a form with a test function" if isinstance(form, ufl.Form) else type(form).__name__
+            )
+            raise TypeError(
+                f"The goal must return a scalar UFL functional, such as uh * ufl.dx, not {what}."
+            )
+        if uh not in form.coefficients():
+            raise ValueError("The goal's functional does not hold the solution that it was given.")
+    return Functional(grid, uh, [form])
+
+
+class Functional:
+    """A goal on one mesh. Its methods are collective.
+
+    Attributes:
+        forms: Integrals whose sum changes with u and with the mesh as the goal does.
+        place: The point that it is taken at, if any.
+        carried: Coefficients that belong to the mesh, and not to places in space.
+        lift: For a flux, the function that the residual is tested with.
+    """
+
+    place: Floats | None = None
+    carried: tuple[fem.Function, ...] = ()
+    lift: fem.Function | None = None
+
+    def __init__(self, grid: Grid, uh: fem.Function, forms: list[Form]) -> None:
+        self.grid, self.u, self.forms = grid, uh, forms
+
+    @cached_property
+    def _compiled(self) -> list[fem.Form]:
+        return [_compat.form(form) for form in self.forms]
+
+    def value(self) -> float:
+        """Return the goal for the solution as it now stands."""
+        return float(self.grid.comm.allreduce(sum(map(fem.assemble_scalar, self._compiled))))
+
+    def drift(self, motion: Expr) -> list[Form]:
+        """Return what the shape derivative of ``forms`` misses, when the mesh moves this way."""
+        return []
+
+
+def _scalar(goal: Value | Average, uh: fem.Function) -> Expr:
+    with together(uh.function_space.mesh.comm, may_communicate=True):
+        formula = uh if goal.of is None else goal.of(uh)
+        if not isinstance(formula, ufl.core.expr.Expr):
+            raise TypeError(
+                f"of must return a scalar UFL expression, not {type(formula).__name__}."
+            )
+        if formula.ufl_shape:
+            raise ValueError(
+                f"A goal must be a scalar, but this {type(goal).__name__} has shape "
+                f"{formula.ufl_shape}. Choose a part of it, as in of=lambda u: u[0]."
+            )
+        if uh not in ufl.algorithms.extract_coefficients(formula):
+            raise ValueError("of(u) does not hold the solution that it was given.")
+    return formula
+
+
+class _AtPoint(Functional):
+    """An integral against the polynomial, on one cell, that reproduces values at the point."""
+
+    place: Floats
+
+    def __init__(self, grid: Grid, uh: fem.Function, goal: Value) -> None:
+        points = as_points(np.atleast_1d(goal.point), grid.dim)
+        if len(points) != 1:
+            raise ValueError(f"A Value is taken at one point, not at {len(points)}.")
+        self.place, self._formula = points[0], _scalar(goal, uh)
+        _, cells, weights, _ = find(grid, points, "goal points")
+        space = fem.functionspace(grid.mesh, ("DG", _POINT_DEGREE))
+        kernel, parts = fem.Function(space), np.zeros(len(grid.labels), np.int32)
+        if len(cells):
+            element, (rule, w) = (
+                space.element.basix_element,
+                quadrature(grid.dim, 2 * _POINT_DEGREE),
+            )
+            table, there = (
+                element.tabulate(0, p.copy())[0, :, :, 0] for p in (rule, weights[:, 1:])
+            )
+            volume = cell_sizes(grid.x, grid.cells[cells])[0]
+            kernel.x.array[space.dofmap.list[cells[0]]] = np.linalg.solve(
+                volume * table.T * w @ table, there[0]
+            )
+            parts[cells] = 1
+        self.carried = (kernel,)
+        self._dx = measure(grid, "cell", parts)(1, degree=2 * _POINT_DEGREE)
+        super().__init__(grid, uh, [self._formula * kernel * self._dx])
+
+    def value(self) -> float:
+        return (
+            float(evaluate(self.u, [self.place])[0]) if self._formula is self.u else super().value()
+        )
+
+    def drift(self, motion: Expr) -> list[Form]:
+        return [-ufl.div(self._formula * motion) * self.carried[0] * self._dx]
+
+
+def _region(grid: Grid, key: Key) -> tuple[Kind, Bools]:
+    found, errors = dict[Kind, Bools](), []
+    for kind in get_args(Kind):
+        try:
+            found[kind] = chosen(grid, kind, "Average", key)
+        except ValueError as error:
+            errors.append(str(error))
+        if found and callable(key):
+            break
+    if not found:
+        raise ValueError(" ".join(errors))
+    if len(found) > 1:
+        raise ValueError(
+            f"Average names {key!r}, which stands for both cells and facets of this mesh. Use a "
+            "name or a locator that stands for one of them."
+        )
+    return next(iter(found.items()))
+
+
+class _Mean(Functional):
+    """∫ (of(u) − mean) / size, which is zero, and changes as the mean does."""
+
+    def __init__(self, grid: Grid, uh: fem.Function, goal: Average) -> None:
+        formula, (kind, where) = _scalar(goal, uh), _region(grid, goal.where)
+        self._mean, self._size = (fem.Constant(grid.mesh, np.float64(v)) for v in (0, 1))
+        density, forms, sizes = (formula - self._mean) / self._size, [], []
+        inner = ~grid.facets.exterior if kind == "facet" else np.zeros_like(where)
+        for inside in (False, True):
+            part = where & (inner == inside)
+            if grid.comm.allreduce(bool(part.any()), op=MPI.LOR):
+                over = measure(grid, kind, part.astype(np.int32), inside)(1)
+                forms.append((ufl.avg(density) if inside else density) * over)
+                sizes.append(1 * over)
+        super().__init__(grid, uh, forms)
+        self._size.value = Functional(grid, uh, sizes).value()
+
+    def value(self) -> float:
+        self._mean.value = 0
+        self._mean.value = mean = super().value()
+        return mean
+
+
+class _Through(Functional):
+    """The residual tested with 1 on Dirichlet facets; on the others, what the data prescribe."""
+
+    def __init__(self, system: System, goal: Flux) -> None:
+        grid, boundary, equation = system.grid, system.boundary, system.equation()
+        where, u = chosen(grid, "facet", "Flux", goal.facets), equation.u
+        if place := somewhere(grid, "facet", where & ~grid.facets.exterior & ~equation.walls):
+            raise ValueError(
+                f"Flux names {place} which is inside the domain: it has no inward side."
+            )
+        self._points, forms = system.points, []
+
+        def present(part: Bools) -> bool:
+            return grid.comm.allreduce(bool(part.any()), op=MPI.LOR)
+
+        def over(part: Bools) -> ufl.Measure:
+            return measure(grid, "facet", part.astype(np.int32))(1)
+
+        if present(where & equation.walls):
+            self.lift = fem.Function(system.space)
+            self.lift.x.array[:] = ones = boundary.dofs_on(where & equation.walls)
+            self.carried = (self.lift,)
+            forms.append(ufl.action(equation.residual, self.lift))
+            # The lift spills onto Dirichlet facets next door, whose flux is not wanted.
+            beside = equation.walls & ~where & grid.facets.exterior
+            if present(boundary.dofs_on(beside) & ones):
+                flux = ufl.dot(system.conductivity * ufl.grad(u), ufl.FacetNormal(grid.mesh))
+                forms.append(-flux * self.lift * over(beside))
+        for facets, g in boundary.neumann:
+            if present(where & facets):
+                forms.append(as_ufl(grid, g) * over(where & facets))
+        for facets, h, ambient in boundary.robin:
+            if present(where & facets):
+                forms.append(as_ufl(grid, h) * (as_ufl(grid, ambient) - u) * over(where & facets))
+        super().__init__(grid, u, forms)
+
+    def value(self) -> float:
+        taken = 0.0
+        if self.lift is not None and len(self._points):
+            mine = self._points.vector(self.u.function_space) @ self.lift.x.array
+            taken = self.grid.comm.allreduce(mine)
+        return super().value() - taken

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import box, distorted, elastic, nonlinear, rim_condition, tagged
+
+import rmfem_dolfinx as rm
+from rmfem_dolfinx.model import solver
+
+POINTS = np.array([[0.13, 0.4], [0.5, 0.5], [1, 1]])
+
+
+def convected(mesh, size=1.0):
+    """A form that is not symmetric, whose solution is x + 2y."""
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    u, v, k = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(mesh, size)
+    a = k * (ufl.dot(ufl.grad(u), ufl.grad(v)) + 5 * u.dx(0) * v) * ufl.dx
+    return (
+        a,
+        5 * k * v * ufl.dx,
+        fem.Function(space),
+        [rim_condition(space, lambda x: x[0] + 2 * x[1])],
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("style", ["a == L", "a - L == 0", "F == 0"])
+@pytest.mark.parametrize(("size", "limit"), [(1e-18, 10**6), (1e9, 0)], ids=["direct", "multigrid"])
+def test_each_way_of_writing_a_linear_problem_gives_its_solution(monkeypatch, style, size, limit):
+    monkeypatch.setitem(solver._GENERAL_LIMIT, 2, limit)
+    a, load, u, bcs = convected(distorted(2), size)
+    equation = {"a == L": a == load, "a - L == 0": a - load == 0, "F == 0": a * u - load == 0}
+    assert rm.WeakForm(equation[style], u, bcs).solve() is u
+    np.testing.assert_allclose(rm.evaluate(u, POINTS), POINTS @ [1, 2], atol=1e-8)
+
+
+@pytest.mark.parametrize("limit", [10**6, 0], ids=["direct", "multigrid"])
+def test_a_pulled_plate_stretches_as_hookes_law_says(monkeypatch, limit):
+    monkeypatch.setitem(solver._GENERAL_LIMIT, 2, limit)
+    held = [(lambda x: np.isclose(x[0], 0), 0), (lambda x: np.isclose(x[1], 0), 1)]
+    uh = elastic(tagged(distorted(2)), held, {"right": (3.0, 0.0)}).solve()
+    np.testing.assert_allclose(rm.evaluate(uh, POINTS), 3 * POINTS * [1, -0.3], atol=1e-8)
+
+
+def test_a_body_that_can_still_move_is_refused():
+    held = [(lambda x: np.isclose(x[0], 0), 0)]
+    with pytest.raises(rm.SolveError, match=r"singular.*shift or turn"):
+        elastic(tagged(distorted(2)), held, {"right": (3.0, 0.0)}).solve()
+
+
+@pytest.mark.ranks
+def test_newtons_method_finds_kirchhoffs_solution_on_random_meshes():
+    """With κ = 1 + u², u + u³/3 is harmonic."""
+    law = rm.RandomMesh(box(2, 16))
+    values = rm.solve_ensemble(nonlinear, law, samples=2, points=POINTS).values
+    np.testing.assert_allclose(values + values**3 / 3, [4 * POINTS.prod(axis=1)] * 2, atol=0.02)
+
+
+def test_a_failed_newton_solve_says_so_and_keeps_the_first_guess():
+    """Bratu's problem has no solution above λ = 3.52."""
+    space = fem.functionspace(box(1), ("Lagrange", 1))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    residual = (u.dx(0) * v.dx(0) - 6 * ufl.exp(u) * v) * ufl.dx
+    with pytest.raises(rm.SolveError, match="Newton's method did not converge"):
+        rm.WeakForm(residual == 0, u, [rim_condition(space, lambda x: 0 * x[0])]).solve()
+    assert not u.x.array.any()
+
+
+def test_the_users_options_are_used():
+    a, load, u, bcs = convected(box(2))
+    with pytest.raises(rm.SolveError, match="DIVERGED_MAX_IT"):
+        rm.WeakForm(a == load, u, bcs, {"pc_type": "none", "ksp_max_it": 2}).solve()
+
+
+def test_what_is_no_equation_of_u_is_named():
+    a, load, u, bcs = convected(box(2))
+    other = convected(box(2))
+    for arguments, message in [
+        ((a, u, bcs), "a == L or F == 0"),
+        ((a == load, other[2]), "space of u"),
+        ((a == load, u, other[3]), "would be ignored"),
+        ((load == 0, u), "must hold u itself"),
+        ((a == a * u, u), "holds u itself"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            rm.WeakForm(*arguments)
+    with pytest.raises(TypeError, match="function from a mesh to a WeakForm"):
+        rm.adapt(rm.WeakForm(a == load, u, bcs), box(2), tol=0.1)
