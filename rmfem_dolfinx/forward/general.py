@@ -1,6 +1,8 @@
-"""The forward map of any model."""
+"""The forward maps of any model: to its sensors' readings, and to goals."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import override
 
 import numpy as np
@@ -9,9 +11,17 @@ from dolfinx import fem
 from .._parallel import together
 from .._types import Floats, SolveError
 from ..mesh.p1 import is_p1
+from ..model.black_box import BlackBox
+from ..model.goals import Functional, Goal, pose_goal
 from ..statistics.readings import Key, of_experiment
+from .adjoints import Sensitivity
 from .maps import ForwardMap, Probes
 from .stated import Stated
+
+_ARRAY = (
+    "The model returns an array of predictions, so it cannot be read at other points or by goals. "
+    "Let it return its solution, a Function."
+)
 
 
 class GeneralMap(ForwardMap):
@@ -27,14 +37,14 @@ class GeneralMap(ForwardMap):
         super().__init__(stated.unknowns.size)
         self._stated, self._probes, self._observed = stated, probes, observed
         self.lasting = stated.scaled is None
+        self.has_adjoint = not any(isinstance(stated.posed[key], BlackBox) for key in probes)
         self._solutions: dict[Key, fem.Function | Floats] = {}
 
     @override
     def predict(self, xi: Floats) -> Floats:
-        self._stated.set(xi)
         readings = []
-        for key in self._probes:  # Read at once, since experiments may share their Function.
-            self._solutions[key] = self._stated.posed[key].solve()
+        for key in self._probes:
+            self._solutions[key] = self._stated.solve(xi, key)
             readings.append(self._read(key, self._solutions[key]))
         return np.concatenate(readings)
 
@@ -45,10 +55,7 @@ class GeneralMap(ForwardMap):
             return probe.read(solution)
         with together(self._stated.grid.comm):
             if not self._observed:
-                raise ValueError(
-                    "The model returns an array of predictions, so it cannot be read at other "
-                    "points. Let it return its solution, a Function."
-                )
+                raise ValueError(_ARRAY)
             if solution.shape != (len(probe.points),):
                 raise ValueError(
                     f"The model{of_experiment(key)} returned an array of shape {solution.shape}, "
@@ -57,6 +64,39 @@ class GeneralMap(ForwardMap):
                 )
         return solution
 
+    @cached_property
+    def _sensitivities(self) -> dict[Key, Sensitivity]:
+        result = {}
+        for key, probe in self._probes.items():
+            equation = self._stated.posed[key].equation()
+            assert equation is not None
+            probe.require_fit(equation.u.ufl_shape, key)
+            reader = probe.matrix(equation.u.function_space)
+            result[key] = Sensitivity(self._stated, key, equation, reader)
+        return result
+
+    def sensitivities(self, xi: Floats) -> dict[Key, Sensitivity]:
+        """Return each experiment's derivatives at ξ, if ``has_adjoint``."""
+        self._stated.set(xi)
+        for key in self._probes:
+            if key not in self._stated.dofs:
+                self._stated.solve(xi, key)
+        return self._sensitivities
+
+    @override
+    def differentiate(self, xi: Floats) -> Floats:
+        if not self.has_adjoint:
+            return super().differentiate(xi)
+        return np.vstack([one.jacobian(xi) for one in self.sensitivities(xi).values()])
+
+    @override
+    def pullback(self, xi: Floats, weights: Floats) -> Floats:
+        if not self.has_adjoint:
+            return super().pullback(xi, weights)
+        ends = np.cumsum([len(probe.points) for probe in self._probes.values()])
+        parts = zip(self.sensitivities(xi).values(), np.split(weights, ends[:-1]))
+        return np.sum([one.pullback(xi, part) for one, part in parts], axis=0)
+
     @override
     def reads_p1(self) -> bool:
         with suppress(SolveError):  # The search for the mode starts here too, and will report it.
@@ -64,3 +104,24 @@ class GeneralMap(ForwardMap):
         return len(self._solutions) == len(self._probes) and all(
             isinstance(uh, fem.Function) and is_p1(uh) for uh in self._solutions.values()
         )
+
+
+class GoalMap(ForwardMap):
+    """Gives the values of some goals of each experiment."""
+
+    def __init__(self, stated: Stated, goals: Mapping[Key, Sequence[Goal]]) -> None:
+        super().__init__(stated.unknowns.size)
+        self._stated, self._goals = stated, goals
+        self._posed: dict[Key, list[Functional]] = {}
+
+    @override
+    def predict(self, xi: Floats) -> Floats:
+        values = []
+        for key, goals in self._goals.items():
+            uh = self._stated.solve(xi, key)
+            if not isinstance(uh, fem.Function):
+                raise ValueError(_ARRAY)
+            if not (known := self._posed.get(key)) or known[0].u is not uh:
+                self._posed[key] = [pose_goal(goal, self._stated.posed[key], uh) for goal in goals]
+            values += [goal.value() for goal in self._posed[key]]
+        return np.array(values)

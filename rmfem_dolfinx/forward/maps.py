@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from .._parallel import together
 from .._types import Floats, Ints, real_array
 from ..mesh.grid import Grid
-from ..mesh.locate import Located, evaluate, spread
+from ..mesh.locate import Located, padded, spread
 from ..mesh.simplex import barycentric
 from ..statistics.fields import Zones
 from ..statistics.priors import KLPrior, field_of
@@ -105,6 +105,7 @@ class Probe(NamedTuple):
 
     def read(self, uh: fem.Function) -> Floats:
         """Return every sensor's reading. Collective."""
+        uh.x.scatter_forward()
         mine = self._read(uh, np.arange(len(self.located.rows)))
         return spread(uh.function_space.mesh.comm, self.located, mine)
 
@@ -144,11 +145,16 @@ Probes = dict[Key, Probe]
 
 
 def _components(uh: fem.Function, points: Floats, cells: Ints) -> Floats:
+    """Return ``(points, components)`` from this rank's dofs as they are. Not collective."""
     space = uh.function_space
     if space.ufl_element().is_mixed:
         parts = range(space.num_sub_spaces)
         return np.hstack([_components(uh.sub(i), points, cells) for i in parts])
-    return evaluate(uh, points, cells).reshape(len(points), int(np.prod(uh.ufl_shape)))
+    shape = len(points), int(np.prod(uh.ufl_shape))
+    if not len(points):
+        return np.zeros(shape)
+    places = padded(points).astype(space.mesh.geometry.x.dtype)
+    return uh.eval(places, cells.astype(np.int32)).reshape(shape)
 
 
 def basis_at(prior: KLPrior, grid: Grid, reference: Floats) -> Floats:

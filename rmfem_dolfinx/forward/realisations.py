@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
@@ -13,12 +13,13 @@ from .._types import Floats
 from ..mesh.grid import Grid, View
 from ..mesh.locate import as_points, locate_all, relocate
 from ..model.diffusion import Diffusion
+from ..model.goals import Goal
 from ..perturbation.shaking import Shaking
 from ..statistics.observations import describe
 from ..statistics.priors import dimension
 from ..statistics.readings import Key, of_experiment
 from .diffusion_maps import DiffusionMaps
-from .general import GeneralMap
+from .general import GeneralMap, GoalMap
 from .likelihood import Likelihood
 from .maps import ForwardMap, Probe, Probes
 from .stated import InverseModel, Stated
@@ -80,6 +81,7 @@ class Maps:
         }
         self._room = max(1, min(keep, _KEPT_CELLS * grid.comm.size / grid.cell_count))
         self._fast, self._observed = DiffusionMaps(), True
+        self._goals: Mapping[Key, Sequence[Goal]] = {}
         self._maps: dict[int | None, ForwardMap] = {}
         self._stated: dict[int | None, Stated] = {}
         #: The realisations that are not kept. All but the last have been closed.
@@ -102,11 +104,15 @@ class Maps:
     ) -> Maps:
         """Return a view that reads at other points, in these experiments. It needs no closing."""
         along = directions or {}
-        return self._view({key: self._probe(p, along.get(key)) for key, p in points.items()})
+        return self._view({key: self._probe(p, along.get(key)) for key, p in points.items()}, {})
 
-    def _view(self, probes: Probes) -> Maps:
+    def reading(self, goals: Mapping[Key, Sequence[Goal]]) -> Maps:
+        """Return a view that gives these goals' values. It needs no closing."""
+        return self._view({}, goals)
+
+    def _view(self, probes: Probes, goals: Mapping[Key, Sequence[Goal]]) -> Maps:
         other = copy.copy(self)
-        other.probes, other._maps, other._observed = probes, {}, False
+        other.probes, other._goals, other._maps, other._observed = probes, goals, {}, False
         return other
 
     def stated(self, k: int | None) -> Stated:
@@ -150,6 +156,8 @@ class Maps:
             self._maps[k].anchor(None)
             return self._maps[k]
         stated, probes, made = self.stated(k), self.probes, None
+        if self._goals:
+            return GoalMap(stated, self._goals)
         if self.random:
             probes = {
                 key: probe._replace(located=relocate(stated.grid, probe.points, probe.located))

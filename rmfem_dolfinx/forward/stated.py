@@ -1,23 +1,28 @@
 """A user's model, called once on one mesh, with unknowns that are changed in place."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._parallel import together
-from .._types import Floats
+from .._types import Floats, SolveError
 from ..mesh.grid import Grid, Region, View
-from ..mesh.p1 import set_cell_values
+from ..mesh.sharing import Sharing
 from ..mesh.simplex import barycentric, quadrature
+from ..model.black_box import BlackBox
 from ..model.diffusion import Diffusion
+from ..model.interface import Posed, pose
+from ..model.matrices import Operator
+from ..model.sampled import DatumError
 from ..statistics.fields import borders
 from ..statistics.priors import field_of
 from ..statistics.readings import Key, of_experiment
 from ..statistics.unknowns import listed
-from .black_box import UserSolver
 from .likelihood import Likelihood
 from .maps import basis_at
 
@@ -83,6 +88,7 @@ class Stated:
     Attributes:
         models: What the model gave for each experiment.
         constants: The numbers among the unknowns, in the user's units.
+        dofs: The solutions of the experiments that have been solved at the present ξ.
         scaled: If the model was given as ``Diffusion``s, the prior of the θ that scales their κ.
             Only then may the mesh's vertices move, followed by a call of ``forget``.
     """
@@ -96,6 +102,8 @@ class Stated:
             for name in self.unknowns.numbers
         }
         self._bases: dict[str, Floats] = {}
+        self._xi = np.full(self.unknowns.size, np.nan)
+        self.dofs: dict[Key, Floats] = {}
         if not callable(model):
             self.models = by_experiment(model, keys)
             return
@@ -133,40 +141,88 @@ class Stated:
 
     def basis(self, name: str) -> Floats:
         """Return a field's modes at the corners of the owned cells, ``(cells, d + 1, modes)``."""
+        return self._basis(name)[: len(self.grid.cells)]
+
+    def local_basis(self, name: str) -> Floats:
+        """Return them with a row for each corner of each cell, ghosts included."""
+        return self._basis(name).reshape(-1, self.unknowns.fields[name].modes)
+
+    def _basis(self, name: str) -> Floats:
         if name not in self._bases:
-            rule = quadrature(self.grid.dim, 2)[0]
-            values = basis_at(self.unknowns.fields[name], self.grid, rule)
-            self._bases[name] = np.linalg.inv(barycentric(rule)) @ values
+            grid, rule = self.grid, quadrature(self.grid.dim, 2)[0]
+            values = basis_at(self.unknowns.fields[name], grid, rule)
+            values = np.linalg.inv(barycentric(rule)) @ values
+            if grid.comm.size > 1:
+                cells = grid.mesh.topology.index_map(grid.dim)
+                values = np.pad(values, ((0, cells.num_ghosts), (0, 0), (0, 0)))
+                Sharing(grid.comm, cells).combine(values, np.add)
+            self._bases[name] = values
         return self._bases[name]
 
     def regions(self) -> list[Region]:
         """Return the regions at whose borders the model or a field jumps, apart from the tags."""
         fields = [field_of(prior) for prior in self.unknowns.fields.values()]
-        return [region for field in fields for region in borders(field, self.grid)]
+        jumps = [region for field in fields for region in borders(field, self.grid)]
+        return jumps + [region for posed in self.posed.values() for region in posed.regions]
 
     def forget(self) -> None:
         """Drop what depends on the places of the vertices."""
         self._bases.clear()
+        self._xi = np.full(self.unknowns.size, np.nan)
 
     def set(self, xi: Floats) -> None:
         """Give the unknowns their values at ξ."""
+        if not np.array_equal(xi, self._xi):
+            self.dofs.clear()
+            self._put(xi)
+
+    def _put(self, xi: Floats) -> None:
+        changed, self._xi = xi != self._xi, np.array(xi)
         for name, constant in self.constants.items():
             constant.value = self.unknowns.value(name, xi)
         for name, theta in self.thetas.items():
-            set_cell_values(theta, self.basis(name) @ self.unknowns.value(name, xi))
+            if changed[part := self.unknowns.slices[name]].any():
+                corners = theta.function_space.dofmap.list.ravel()
+                theta.x.array[corners] = self.local_basis(name) @ xi[part]
+
+    @contextmanager
+    def nudged(self, step: Floats) -> Iterator[None]:
+        """Move ξ for the length of a block, in which nothing is solved."""
+        xi = self._xi
+        self._put(xi + step)
+        try:
+            yield
+        finally:
+            self._put(xi)
 
     @cached_property
-    def posed(self) -> dict[Key, UserSolver]:
-        """Each experiment's problem."""
-        return {key: UserSolver(one, self.grid) for key, one in self.models.items()}
+    def posed(self) -> dict[Key, Posed]:
+        """Each experiment's problem. Those with the same matrix share its factor."""
+        factor = ufl.exp(self.thetas["theta"]) if self.scaled else None
+        peers: list[Operator] = []
+        return {key: pose(one, self.grid, factor, peers) for key, one in self.models.items()}
 
-    def solve(self, xi: Floats, key: Key) -> UserSolver:
-        """Solve one experiment at ξ. Read it before the next, which may share its ``Function``."""
+    def solve(self, xi: Floats, key: Key) -> fem.Function | Floats:
+        """Return one experiment's solution at ξ, or the predictions if the model gives those.
+
+        Read it before the next is solved, which may share its ``Function``.
+        """
         self.set(xi)
-        self.posed[key].solve()
-        return self.posed[key]
+        posed = self.posed[key]
+        self.dofs.pop(key, None)
+        if isinstance(posed, BlackBox):
+            return posed.result()
+        try:
+            uh = posed.solve()
+        except DatumError as error:
+            if self.scaled:  # No value of θ is to blame.
+                raise
+            raise SolveError(str(error)) from error
+        self.dofs[key] = uh.x.array.copy()
+        return uh
 
     def close(self) -> None:
         """Free PETSc's objects."""
+        self.dofs.clear()
         for posed in vars(self).pop("posed", {}).values():
             posed.close()
