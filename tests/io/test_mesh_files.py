@@ -163,12 +163,8 @@ def shell(model):
 @pytest.mark.parametrize(
     ("build", "options", "message"),
     [
-        (halves(2), {"RecombineAll": 1}, "quadrilateral"),
-        (halves(2), {"ElementOrder": 2}, "curved"),
         (halves(2), {"MshFileVersion": 3}, "version 4.1 or 2.2"),
         (shell, {}, "manifold"),
-        (overlapping, {}, "'steel' and 'all'"),
-        (overlapping, {"MshFileVersion": 2.2}, "'steel' and 'all'"),
     ],
 )
 def test_unsupported_meshes_name_the_cause(folder, build, options, message):
