@@ -1,38 +1,70 @@
 """The calls that differ between builds of DOLFINx and PETSc, or reach into their insides."""
 
-import importlib
+import ctypes
+import importlib.util
 import os
+import re
+import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sysconfig
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 
 from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
 
+from ._jit import file_lock
 from ._types import Expr, Floats, Form, Ints, Options
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
-# Ranks on communicators of their own share one form cache, and wait for whichever
-# compiles first. DOLFINx gives up after 10 s, which a busy node exceeds.
-_JIT_OPTIONS = {"timeout": 300}
+VERSION = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+if not (0, 9) <= VERSION <= (0, 11):
+    raise ImportError(
+        f"rmfem_dolfinx works with DOLFINx 0.9, 0.10 and 0.11, but this is {dolfinx.__version__}. "
+        "Install one of those, or use rmfem-dolfinx[binary] in a new environment."
+    )
 
 
 def _load_h5py() -> None:
     """Bind h5py to its own HDF5, for our files and for the user's ArviZ.
 
-    PETSc makes the symbols of DOLFINx's HDF5 global. An h5py wheel that is loaded afterwards
-    in the usual way mixes the two libraries, and fails with "Not a datatype".
+    ``dolfinx.fem.petsc`` makes the symbols of DOLFINx's HDF5 global. An h5py wheel that is loaded
+    afterwards in the usual way mixes the two libraries, and fails with "Not a datatype".
     """
-    flags = sys.getdlopenflags()
-    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    spec, everything = importlib.util.find_spec("h5py"), ctypes.CDLL(None)
+    if "h5py" in sys.modules or not (spec and spec.origin):
+        return
+    if not Path(spec.origin).parent.with_name("h5py.libs").is_dir():
+        return  # It is no wheel, so it was built for the HDF5 that is here.
+    flags = deep = sys.getdlopenflags()
+    if hasattr(everything, "H5open") and hasattr(os, "RTLD_DEEPBIND"):
+        # Deep binding also passes over a preloaded allocator, and then frees that one's memory.
+        ours, libcs = (
+            ctypes.cast(library.malloc_usable_size, ctypes.c_void_p).value
+            for library in (everything, ctypes.CDLL("libc.so.6"))
+        )
+        if ours != libcs:
+            warnings.warn(
+                "With a preloaded allocator, import rmfem_dolfinx or h5py before "
+                "dolfinx.fem.petsc. As it is, h5py cannot read meshes or save posteriors.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return
+        deep |= os.RTLD_DEEPBIND
+    sys.setdlopenflags(deep)
     try:
         importlib.import_module("h5py")
     finally:
@@ -45,32 +77,46 @@ if sys.platform == "linux":
 
 def cell_nodes(mesh: dmesh.Mesh) -> Ints:
     """Return the rows of ``mesh.geometry.x`` at each cell's corners, ghost cells last."""
-    return mesh.geometry.dofmaps[0]
+    return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
 def geometry_degree(mesh: dmesh.Mesh) -> int:
     """Return the polynomial degree of the cells' shape."""
-    return mesh.geometry.cmaps[0].degree
+    return (mesh.geometry.cmaps[0] if VERSION >= (0, 11) else mesh.geometry.cmap).degree
 
 
 def clone(
     mesh: dmesh.Mesh, x: Floats | None = None, input_indices: Ints | None = None
 ) -> dmesh.Mesh:
     """Return a mesh that shares the topology and owns its coordinates. Collective."""
-    old, dim = mesh.geometry, mesh.geometry.dim
-    x = old.x if x is None else x
-    element = basix.ufl.element("Lagrange", SIMPLICES[dim], 1, shape=(dim,), dtype=x.dtype)
-    geometry = dmesh.create_geometry(
-        old.index_map(),
-        cell_nodes(mesh),
-        fem.coordinate_element(mesh.topology.cell_type, 1, dtype=x.dtype),
-        np.ascontiguousarray(x[:, :dim]),
-        old.input_global_indices if input_indices is None else input_indices,
+    old = mesh.geometry
+    keys = old.input_global_indices if input_indices is None else input_indices
+    return _with_nodes(mesh, 1, old.index_map(), cell_nodes(mesh), old.x if x is None else x, keys)
+
+
+def quadratic_clone(space: fem.FunctionSpace) -> dmesh.Mesh:
+    """Return the mesh of a P2 space, on its topology, with a node at each dof. Collective."""
+    x, index_map = space.tabulate_dof_coordinates(), space.dofmap.index_map
+    keys = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
+    return _with_nodes(space.mesh, 2, index_map, space.dofmap.list, x, keys)
+
+
+def _with_nodes(
+    mesh: dmesh.Mesh,
+    degree: int,
+    nodes: dolfinx.common.IndexMap,
+    cells: Ints,
+    x: Floats,
+    keys: Ints,
+) -> dmesh.Mesh:
+    dim = mesh.geometry.dim
+    element = basix.ufl.element("Lagrange", SIMPLICES[dim], degree, shape=(dim,), dtype=x.dtype)
+    cmap = fem.coordinate_element(mesh.topology.cell_type, degree, dtype=x.dtype)
+    geometry = getattr(dolfinx.cpp.mesh, f"Geometry_{x.dtype.name}")(
+        nodes, cells, cmap._cpp_object, np.ascontiguousarray(x[:, :dim]), keys
     )
     kind = getattr(dolfinx.cpp.mesh, f"Mesh_{x.dtype.name}")
-    new = dmesh.Mesh(
-        kind(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object), ufl.Mesh(element)
-    )
+    new = dmesh.Mesh(kind(mesh.comm, mesh.topology._cpp_object, geometry), ufl.Mesh(element))
     new.name = mesh.name
     return new
 
@@ -82,7 +128,8 @@ def tags_fit(tags: dmesh.MeshTags, mesh: dmesh.Mesh) -> bool:
 
 def sharers(index_map: dolfinx.common.IndexMap) -> tuple[Ints, Ints]:
     """Return pairs (local index, another rank that holds it), as two arrays. Collective."""
-    links = index_map.index_to_dest_ranks(7741)  # Any message tag that DOLFINx does not use.
+    tag = [7741] if VERSION >= (0, 10) else []  # Any message tag that DOLFINx does not use.
+    links = index_map.index_to_dest_ranks(*tag)
     ranks = np.array(links.array)
     entries = np.arange(len(ranks), dtype=links.offsets.dtype)
     return np.searchsorted(links.offsets, entries, side="right") - 1, ranks
@@ -92,8 +139,23 @@ def create_mesh(comm: MPI.Comm, cells: Ints, x: Floats) -> dmesh.Mesh:
     """Partition cells over ``comm``, with a layer of ghosts. Collective."""
     dim = cells.shape[1] - 1
     element = basix.ufl.element("Lagrange", SIMPLICES[dim], 1, shape=(dim,), dtype=np.float64)
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
-    return dmesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
+    partitioner = cell_partitioner(dmesh.GhostMode.shared_facet) if comm.size > 1 else None
+    return dmesh.create_mesh(comm, cells, e=element, x=x, partitioner=partitioner)
+
+
+def cell_partitioner(ghosts: dmesh.GhostMode) -> Callable[..., object]:
+    """Return DOLFINx's default partitioner, for meshes with at most two cells at a facet."""
+    return dmesh.create_cell_partitioner(ghosts, *([2] if VERSION >= (0, 11) else []))
+
+
+def refine(mesh: dmesh.Mesh, edges: Ints | None) -> tuple[dmesh.Mesh, Ints]:
+    """Split edges, or all of them, and keep each new cell on its parent's rank. Collective.
+
+    Returns:
+        The mesh, and the parent of each owned cell in the order of ``original_cell_index``.
+    """
+    in_place = {} if VERSION >= (0, 10) else {"partitioner": None}
+    return dmesh.refine(mesh, edges, option=dmesh.RefinementOption.parent_cell, **in_place)[:2]
 
 
 def tag_entities(mesh: dmesh.Mesh, dim: int, entities: Ints, values: Ints) -> dmesh.MeshTags:
@@ -105,28 +167,63 @@ def tag_entities(mesh: dmesh.Mesh, dim: int, entities: Ints, values: Ints) -> dm
     return dmesh.meshtags_from_entities(mesh, dim, dolfinx.graph.adjacencylist(local), local_values)
 
 
+def _compiled[T](comm: MPI.Comm, source: object, dtype: object, make: Callable[[Options], T]) -> T:
+    """Call ``make`` with JIT options under which no interrupted run can hold it up. Collective.
+
+    FFCx claims a form by an empty file in its cache, and waits for whoever made that, alive or
+    not. So each form gets a folder of its own, which takes its name only when it is complete.
+    """
+    options = dolfinx.jit.get_options()
+    root = options.pop("cache_dir") / "rmfem"
+    build = repr((options, ffcx.get_options(), dtype, sysconfig.get_config_vars("SOABI", "CFLAGS")))
+    folder = root / ffcx.naming.compute_signature([source], build)
+    if comm.allreduce(folder.is_dir(), op=MPI.LAND):
+        return make({"cache_dir": folder})
+    # The lock only saves ranks on communicators of their own from all doing the same work.
+    with file_lock(folder.with_suffix(".lock")) if comm.rank == 0 else nullcontext():
+        done, suffix = comm.bcast((folder.is_dir(), f".{uuid.uuid4().hex}"))
+        if done:
+            return make({"cache_dir": folder})
+        draft = folder.with_suffix(suffix)
+        try:
+            result = make({"cache_dir": draft})
+            comm.Barrier()
+            with suppress(OSError):  # Another rank or run was first.
+                draft.rename(folder)
+            comm.Barrier()
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    return result
+
+
 def form(integrals: Form) -> fem.Form:
     """Compile a UFL form. Collective."""
-    return fem.form(integrals, jit_options=_JIT_OPTIONS)
+    if not isinstance(integrals, ufl.Form) or integrals.empty():
+        return fem.form(integrals)
+    mesh = integrals.integrals()[0].ufl_domain().ufl_cargo()
+    return _compiled(mesh.comm, integrals, None, lambda jit: fem.form(integrals, jit_options=jit))
 
 
 def expression(mesh: dmesh.Mesh, formula: Expr, points: Floats) -> fem.Expression:
     """Compile a UFL expression at reference points. Collective."""
     dtype = mesh.geometry.x.dtype
-    return fem.Expression(
-        formula, points.astype(dtype), comm=mesh.comm, dtype=dtype, jit_options=_JIT_OPTIONS
-    )
+    points = points.astype(dtype)
+
+    def make(jit: Options) -> fem.Expression:
+        return fem.Expression(formula, points, comm=mesh.comm, dtype=dtype, jit_options=jit)
+
+    return _compiled(mesh.comm, (formula, points), dtype, make)
 
 
 def cholesky_options(ranks: int) -> dict[str, object]:
     """Return options for a Cholesky factor with the best package that this PETSc has."""
-    if ranks == 1:
-        # PETSc's test for a zero pivot is absolute, and would refuse a κ in small units.
-        ordering = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
-        return {"pc_type": "cholesky", **ordering}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if ranks > 1 and PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return {"pc_type": "redundant"}
+    # PETSc's test for a zero pivot is absolute, and would refuse a κ in small units.
+    own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+    if ranks == 1:
+        return own
+    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
 
 
 @contextmanager

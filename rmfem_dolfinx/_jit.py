@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -40,6 +41,18 @@ def vectorised[F: Callable[..., Any]](function: F) -> F:
     return numba.njit(function, forceinline=True, _nrt=False, error_model="numpy", fastmath=flags)
 
 
+def _helper_files(function: Callable[..., Any]) -> set[str]:
+    """Return the files of the compiled functions that ``function`` can reach, at any depth."""
+    files, waiting = set(), [function]
+    while waiting:
+        for value in waiting.pop().__globals__.values():
+            helper = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+            if isinstance(helper, FunctionType) and helper.__code__.co_filename not in files:
+                files.add(helper.__code__.co_filename)
+                waiting.append(helper)
+    return files
+
+
 def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """Compile ``function`` at its first call, and cache the result.
 
@@ -48,8 +61,7 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     NumPy asks for huge pages, which fill much faster, and Numba does not.
     """
     # Numba watches the kernel's own file only. The name of its cache entry covers the rest.
-    helpers = [f.py_func for f in function.__globals__.values() if hasattr(f, "py_func")]
-    files = sorted({f.__code__.co_filename for f in helpers} | {__file__})
+    files = sorted(_helper_files(function) | {__file__})
     stamp = zlib.crc32(repr([os.stat(name).st_mtime for name in files]).encode())
     function.__qualname__ += f"_{stamp:08x}"
     try:

@@ -12,12 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from petsc4py import PETSc
 
 #: Seconds that a rank whose user code raised waits for the others before it ends the job.
 PATIENCE = 15.0
+
+
+def bulk(comm: MPI.Comm) -> MPI.Comm:
+    """Return ``comm`` with a ``bcast``, ``gather`` and so on that send arrays as buffers.
+
+    The usual ones pickle them, which copies them, and which Open MPI refuses past 2 GiB.
+    """
+    return pkl5.Intracomm(comm)
 
 
 def portable(error: BaseException) -> BaseException:
@@ -79,7 +88,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0 and give every rank its result or its error. Collective."""
     with together(comm):
         result = work() if comm.rank == 0 else None
-    return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
+    return result if comm.size == 1 else bulk(comm).bcast(result)  # type: ignore[return-value]
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

@@ -109,7 +109,7 @@ def split(
                 raise ValueError(f"cells must be local cell indices, from 0 to {count - 1}.")
         marked = _graded(grid, marked) if dim == 1 else marked
         edges = dmesh.compute_incident_entities(mesh.topology, marked.astype(np.int32), dim, 1)
-    fine, parents, _ = dmesh.refine(mesh, edges, option=dmesh.RefinementOption.parent_cell)
+    fine, parents = _compat.refine(mesh, edges)
     fine = _renumbered(fine)
     owned = fine.topology.index_map(dim)
     parents = parents[fine.topology.original_cell_index[: owned.size_local] - owned.local_range[0]]
