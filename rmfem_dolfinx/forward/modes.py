@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.optimize import brentq, least_squares, minimize_scalar
+from scipy.optimize import brentq, least_squares, minimize, minimize_scalar
 
 from .._types import Floats, SolveError
 from ..statistics.laws import Law, law_value
@@ -15,6 +15,8 @@ from .maps import ForwardMap
 _MAX_SOLVES = 500
 #: From this many unknowns on, the Hessian is kept as the identity plus a part of low rank.
 _MANY = 100
+#: Up to this many, a search that stalls is finished without derivatives.
+_FEW = 12
 
 
 class Start(NamedTuple):
@@ -77,16 +79,41 @@ class _Search:
         self._latest = {guess[:size].tobytes(): self.predictions}
         self.best = Start(guess[:size], 0.1 * self._identity, False, np.nan)
         self.white = self.slopes = np.zeros(0)
+        self._kinked, self._stride = bool(likelihood.unknowns.numbers) and size <= _FEW, 0.0
 
     def run(self, scale: float) -> None:
         """Take Gauss–Newton steps in a trust region, from the best point."""
         self._scale, start = scale, self.best.mode
-        self._latest = {start.tobytes(): self.predictions}
+        self._latest, self._stride = {start.tobytes(): self.predictions}, 0.0
         with suppress(StopIteration, SolveError), np.errstate(over="ignore", invalid="ignore"):
             if len(start) >= _MANY:
                 return self._run_low_rank(start)
             tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None, "max_nfev": _MAX_SOLVES}
             least_squares(self._residuals, start, self._full_jacobian, **tight)
+        if self._kinked and not self.best.found and self.slopes.size:
+            with suppress(SolveError), np.errstate(over="ignore", invalid="ignore"):
+                self._finish()
+
+    def _finish(self) -> None:
+        """Go on by Nelder and Mead's method, in units of the posterior's width.
+
+        The readings have a kink where a point source crosses into another cell. The mode can lie
+        on it, and then no gradient vanishes.
+        """
+        centre, factor, failed = self.best.mode, self.best.factor, []
+
+        def cost(white: Floats) -> float:
+            r = self._residuals(centre + factor @ white)
+            failed.append(not np.isfinite(r).all())
+            return np.inf if failed[-1] else float(r @ r)
+
+        simplex = np.eye(len(centre) + 1, len(centre), -1)
+        options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.01, "maxfev": _MAX_SOLVES}
+        result = minimize(cost, simplex[0], method="Nelder-Mead", options=options)
+        with suppress(StopIteration):
+            self._full_jacobian(centre + factor @ result.x)
+        # At the edge of what can be solved, no Gaussian describes the posterior.
+        self.best = self.best._replace(found=bool(result.success) and not any(failed))
 
     def _residuals(self, xi: Floats) -> Floats:
         data, key = self._data, xi.tobytes()
@@ -111,14 +138,15 @@ class _Search:
         return r, self.slopes / self._scale
 
     def _full_jacobian(self, xi: Floats) -> Floats:
-        r, jacobian = self._linearise(xi)
+        last, (r, jacobian) = self.best.mode, self._linearise(xi)
         matrix = np.vstack([jacobian, self._identity])
         upper = np.linalg.qr(matrix, mode="r")
         upper *= np.sign(np.diag(upper))[:, None]
         factor = scipy.linalg.solve_triangular(upper, self._identity)
         distance = np.linalg.norm(factor.T @ (matrix.T @ r))  # To the mode, in posterior widths.
         self.best = self.best._replace(factor=factor, found=bool(distance < 0.1))
-        if distance < 1e-4:
+        before, self._stride = self._stride, float(np.linalg.norm(upper @ (xi - last)))
+        if distance < 1e-4 or (self._kinked and self._stride < min(before, 0.01 * distance)):
             raise StopIteration
         return matrix
 
