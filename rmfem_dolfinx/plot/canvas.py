@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 _VTK_CELLS = {1: 3, 2: 5, 3: 10}
 _VTK_QUADRATICS = {2: (22, [0, 1, 2, 5, 3, 4]), 3: (24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4])}
 #: The share of a panel's width and height that a flat mesh may fill. The colour bar is below.
-_FILLED = 0.92, 0.76
+_FILLED = 0.92, 0.74
+#: Where a solid is seen from.
+_VIEW = 0.6, -1, 0.5
 
 
 def vtk_grid(x: Floats, cells: Ints) -> Any:
@@ -56,7 +58,9 @@ def _pixels(plotter: Plotter) -> Floats:
 def aim(plotter: Plotter, dim: int) -> Plotter:
     """Point the active panel's camera so that all in it shows."""
     if dim == 3:
-        plotter.view_vector((0.6, -1, 0.5), viewup=(0, 0, 1))
+        plotter.view_vector(_VIEW, viewup=(0, 0, 1))
+        plotter.camera.Dolly(0.9)
+        plotter.reset_camera_clipping_range()
         return plotter
     plotter.enable_parallel_projection()
     plotter.view_xy()
@@ -142,28 +146,28 @@ def draw_quadratic(
     nodes = nodes.reshape(len(cells), -1)[:, order]
     grid = pv.UnstructuredGrid({kind: nodes}, padded(x[ends[first]].mean(axis=1)))
     grid.point_data[title] = nodal.reshape(len(ends), *nodal.shape[2:])[first]
+    showing = len(cells) ** (2 / dim)
+    surface = _skin(grid, int(np.clip(np.log(1e5 / showing) / np.log(4), 1, 4)))
+    surface.point_data[title] = _sizes(surface.point_data[title])
+    edges = {"color": style.pop("edge_color", "black"), "line_width": style.get("line_width", 1)}
+    if style.pop("show_edges", False) and opacity:
+        # They stand a little toward the camera, or the surface would hide them here and there.
+        extent = np.ptp(x, axis=0)
+        toward = np.array(_VIEW if dim == 3 else (0, 0, 1)) * min(
+            0.007 * extent.max(), extent.min() / 4
+        )
+        lines = _skin(grid, 0).extract_all_edges().translate(toward)
+        plotter.add_mesh(lines, opacity=opacity, lighting=False, **edges)
+    return _add(plotter, surface, dim, title, style)
+
+
+def _skin(grid: Any, halvings: int) -> Any:
+    """Return the surface of quadratic cells, with each edge halved so often."""
     skin = import_module("vtkmodules.vtkFiltersGeometry").vtkDataSetSurfaceFilter()
     skin.SetInputData(grid)
-    showing = len(cells) ** (2 / dim)
-    skin.SetNonlinearSubdivisionLevel(int(np.clip(np.log(1e5 / showing) / np.log(4), 1, 4)))
+    skin.SetNonlinearSubdivisionLevel(halvings)
     skin.Update()
-    surface = pv.wrap(skin.GetOutput())
-    surface.point_data[title] = _sizes(surface.point_data[title])
-    colour = style.pop("edge_color", "black")
-    if style.pop("show_edges", False) and opacity:
-        lines = vtk_grid(x, cells)
-        lines.points[:, 2] += 1e-4 * np.ptp(x, axis=0).max() * (dim == 2)
-        width = style.get("line_width", 1)
-        actor = plotter.add_mesh(
-            lines,
-            style="wireframe",
-            color=colour,
-            opacity=opacity,
-            line_width=width,
-            lighting=False,
-        )
-        actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()
-    return _add(plotter, surface, dim, title, style)
+    return library("pyvista").wrap(skin.GetOutput())
 
 
 def _sizes(values: Floats) -> Floats:
