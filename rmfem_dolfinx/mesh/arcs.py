@@ -69,7 +69,8 @@ def fit_chain(
         if exact is not None:
             arcs[run] = exact
             continue
-        for part in _runs(_kinks(whole, witness), len(run)):
+        smooth, kinks = np.zeros(len(run), bool), _kinks(whole, witness)
+        for part in _runs(kinks, len(run)):
             edges, nodes = run[part], _nodes(whole, part)
             if len(part) < len(run):
                 exact = _exact(nodes, offsets, edges, rounding, witness, known)
@@ -78,6 +79,11 @@ def fit_chain(
             elif offsets is None and _curved(nodes, rounding, witness):
                 closed = is_closed(nodes) and not _kinks(nodes, witness)[0]
                 arcs[edges], doubts[edges] = _interpolate(nodes, closed, rounding)
+                smooth[part] = True
+        if witness != LOOKS:  # A kink in a spline may be a tight bend between two nodes.
+            bends = _turns(whole) * (kinks & (smooth | np.roll(smooth, 1)))
+            lengths = np.linalg.norm(np.diff(whole, axis=0), axis=1)
+            doubts[run] += lengths * (bends + np.roll(bends, -1)) / 16
     return arcs, doubts
 
 
@@ -228,7 +234,11 @@ def _elliptic(ellipse: Ellipse, points: Floats, angles: Floats) -> Floats:
 
 
 def _interpolate(points: Floats, closed: bool, rounding: float) -> tuple[Floats, Floats]:
-    """Return a cubic spline's arcs, and their distance from an interpolant of another degree."""
+    """Return a cubic spline's arcs, and how far each may be off.
+
+    That is its distance from an interpolant of another degree, plus the term h⁴ x⁗ / 384 of
+    its own error. Either alone can vanish by chance.
+    """
     chords = np.diff(points, axis=0)
     lengths = np.linalg.norm(chords, axis=1)
     if len(points) == 3 and np.ptp(lengths) <= tolerance_of(points, rounding):
@@ -248,4 +258,9 @@ def _interpolate(points: Floats, closed: bool, rounding: float) -> tuple[Floats,
     apart = spline(middles) - other(middles)
     apart -= np.vecdot(apart, unit(chords))[:, None] * unit(chords)
     arcs = cubics(chords, lengths[:, None] * slopes[:-1], lengths[:, None] * slopes[1:])
-    return arcs, np.linalg.norm(apart, axis=1)
+    third = spline(middles, 3)
+    jumps = np.linalg.norm(third - np.roll(third, 1, axis=0), axis=1)
+    if not closed:  # The first and the last inner node are no knots.
+        jumps[[0, 1, -1]] = jumps[[0, 2, -2]] * [0, 1, 1] if len(chords) > 3 else 0
+    jumps = np.maximum(jumps, np.roll(jumps, -1))
+    return arcs, np.linalg.norm(apart, axis=1) + jumps * lengths**3 / 384

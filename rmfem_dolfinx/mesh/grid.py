@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -16,7 +16,7 @@ from dolfinx import mesh as dmesh
 from .. import _compat
 from .._jit import plain
 from .._types import Bools, Floats, Ints
-from .domain import UNTAGGED, Domain, Key, MeshLike, as_domain
+from .domain import UNTAGGED, Domain, MeshLike, as_domain
 from .lineage import RECORDS, Lineage, Record
 from .sharing import Sharing
 from .simplex import other_corners
@@ -183,25 +183,6 @@ class Grid:
         """List tags with their names, for a message."""
         names = {tag: name for name, tag in getattr(self.domain, f"{kind}_names").items()}
         return ", ".join(f"{t} ({names[t]!r})" if t in names else str(t) for t in tags) or "none"
-
-    def by_tag[T](self, kind: Kind, name: str, data: Mapping[Key, T]) -> dict[int, T]:
-        """Return ``data`` with its keys, tags or names, turned into tags. Collective."""
-        existing, result = self.existing(kind), {}
-        for key, value in data.items():
-            tag = (
-                key
-                if isinstance(key, int | np.integer)
-                else getattr(self.domain, f"{kind}_names").get(key)
-            )
-            if tag not in existing:
-                raise ValueError(
-                    f"{name} names {key!r}, which is no {kind} tag of this mesh. "
-                    f"Its {kind} tags are: {self.describe(kind, existing)}."
-                )
-            if tag in result:
-                raise ValueError(f"{name} gives {kind} tag {self.describe(kind, [tag])} twice.")
-            result[int(tag)] = value
-        return result
 
     def twin(self, record: Record) -> Grid:
         """Return a copy of the domain, on the same mesh, with another record."""

@@ -58,7 +58,9 @@ class Surface:
         self.curved: Bools = (self.exact >= 0) | (heights.max(axis=(1, 2)) > noise)
         self.bent = np.zeros(len(first), bool)
         self.bent[rims] = offsets[rims].any(axis=(1, 2))
-        self.doubts: Floats = self._doubts[self.sides].max(axis=1) * (self.exact < 0) * self.curved
+        self.doubts: Floats = self._doubts[self.sides].max(axis=1) * (self.exact < 0)
+        self.curved |= (self.doubts > noise) & (dim == 2)
+        self.doubts *= self.curved
         self.sagittas, chosen = np.zeros(count), np.flatnonzero(self.curved)
         for middles in x[self.edges[self.sides[chosen].T]].mean(axis=2):
             gaps = np.linalg.norm(self.onto_facets(chosen, middles) - middles, axis=1)
