@@ -170,7 +170,7 @@ class _Search:
                     radius = length / 4
                 elif ratio > 0.75:
                     radius = max(radius, 2 * length)
-                if moved := ratio > 0:
+                if moved := bool(ratio > 0):
                     xi = xi + step
         finally:
             if hessian is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -77,12 +78,11 @@ def likelihood_of(problem: InverseProblem) -> Likelihood:
 def _common_kappa(model: object) -> Datum:
     """Return the κ of a ``Diffusion``, or the one that all experiments have; and else 1."""
     models = list(model.values()) if isinstance(model, Mapping) else [model]
-    if not isinstance(models[0], Diffusion):
-        return 1.0
-    return models[0].kappa if all(_same(one.kappa, models[0].kappa) for one in models) else 1.0
+    kappas = [one.kappa for one in models if isinstance(one, Diffusion)]
+    return kappas[0] if kappas and all(_same(kappa, kappas[0]) for kappa in kappas) else 1.0
 
 
-def _same(a: Datum, b: Datum) -> bool:
+def _same(a: Any, b: Any) -> bool:
     if isinstance(a, Mapping) and isinstance(b, Mapping):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     return a is b or (not (callable(a) or callable(b)) and np.array_equal(a, b))

@@ -181,7 +181,10 @@ class Maps:
     def close(self) -> None:
         """Free the maps, and PETSc's objects with them."""
         passing = [last[1] for last in self._passing if last]
-        for item in (*self._maps.values(), self._fast, *self._stated.values(), *passing):
-            item.close()
+        for forward in self._maps.values():
+            forward.close()
+        self._fast.close()
+        for stated in (*self._stated.values(), *passing):
+            stated.close()
         for held in (self._maps, self._stated, self._passing):
             held.clear()
