@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh.arrays import gather
 from ..mesh.domain import MeshLike
+from ..mesh.fitting import gather_fit
 from ..mesh.grid import Grid, as_grid, view_like
-from ..mesh.polynomials import CellPolynomials, lagrange_table
 from ..mesh.simplex import quadrature
 from ..model.data import CellDatum, Datum
 from ..model.diffusion import Diffusion
@@ -94,11 +93,4 @@ def base_conductivity(model: object, grid: Grid) -> Field | None:
     if kappa.constant is not None:
         return Uniform(np.ravel(kappa.constant))
     points = quadrature(grid.dim, 6 if kappa.degree else 0)[0]
-    values = kappa.at(points).reshape(len(grid.cells), len(points), int(np.prod(kappa.shape)))
-    arrays, fitted = gather(
-        grid, np.linalg.pinv(lagrange_table(2 * bool(kappa.degree), points)) @ values
-    )
-    if arrays is None:
-        return None
-    dofs = np.arange(fitted[:, :, 0].size).reshape(fitted.shape[:2])
-    return CellPolynomials(arrays.x, arrays.cells, dofs, fitted.reshape(dofs.size, -1))
+    return gather_fit(grid, 2 * bool(kappa.degree), points, kappa.at(points))

@@ -78,8 +78,8 @@ def _even_points(count: int, dim: int) -> Floats:
     root = 2.0
     for _ in range(50):
         root = (1 + root) ** (1 / (dim + 1))
-    points: Floats = np.outer(np.arange(count), root ** -np.arange(1.0, dim + 1))
-    return (0.5 + points) % 1
+    steps = root ** -np.arange(1.0, dim + 1)
+    return (0.5 + steps * np.arange(count, dtype=np.float64)[:, None]) % 1
 
 
 def _rivals(unknowns: Unknowns, modes: list[tuple[float, Start]]) -> list[str]:

@@ -13,11 +13,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .._parallel import together
+from .._parallel import bulk, together
 from .._types import Bools, Expr, Floats, Ints, show
-from ..mesh.arrays import gather
-from ..mesh.grid import Grid, Region, as_grid
-from ..mesh.locate import evaluate, padded
+from ..mesh.fitting import gather_functions
+from ..mesh.grid import Grid, Region
+from ..mesh.locate import padded
 from ..mesh.polynomials import CellPolynomials, lagrange_table
 from ..mesh.simplex import barycentric, quadrature
 from .nodes import cell_dofs, nodes_of, on_sides
@@ -69,16 +69,8 @@ def whole_copy(function: fem.Function, name: str, comm: MPI.Comm) -> CellPolynom
         return known[1]
     same = known is not None and np.array_equal(known[0], function.x.array, equal_nan=True)
     if not mesh.comm.allreduce(same, op=MPI.LAND):
-        grid = as_grid(mesh)
         degree = min(function.function_space.ufl_element().embedded_superdegree, 2)
-        points, cells = quadrature(grid.dim, 2 * degree)[0], np.arange(len(grid.cells))
-        places = (barycentric(points) @ grid.x[grid.cells, : grid.dim]).reshape(-1, grid.dim)
-        values = evaluate(function, places, cells.repeat(len(points)))
-        values = values.reshape(len(cells), len(points), int(np.prod(function.ufl_shape)))
-        arrays, nodal = gather(grid, np.linalg.pinv(lagrange_table(degree, points)) @ values)
-        x, corners, nodal = mesh.comm.bcast(arrays and (arrays.x, arrays.cells, nodal))
-        dofs = np.arange(nodal[:, :, 0].size).reshape(nodal.shape[:2])
-        copy = CellPolynomials(x, corners, dofs, nodal.reshape(dofs.size, -1))
+        copy = bulk(mesh.comm).bcast(gather_functions([function], degree))
         _WHOLE[function] = function.x.array.copy(), copy
     return _WHOLE[function][1]
 

@@ -16,10 +16,11 @@ from .._parallel import on_root
 from .._types import Floats, positive, real_array, whole
 from ..mesh.arrays import MeshArrays, gather
 from ..mesh.domain import UNTAGGED, MeshLike
+from ..mesh.fitting import gather_functions
 from ..mesh.grid import as_grid
-from ..mesh.locate import as_points, evaluate
-from ..mesh.polynomials import CellPolynomials, lagrange_table
-from ..mesh.simplex import barycentric, cell_sizes, quadrature
+from ..mesh.locate import as_points
+from ..mesh.polynomials import lagrange_table
+from ..mesh.simplex import cell_sizes, quadrature
 from .eigenpairs import box_eigenpairs, laplace_eigenpairs, matern_eigenpairs
 from .fields import Field, Sines, Zones
 
@@ -133,19 +134,15 @@ class KLPrior:
         degree = max(f.function_space.ufl_element().embedded_superdegree for f in functions)
         if degree > 2:
             raise ValueError(f"The basis has degree {degree}. Interpolate it into degree 2 first.")
-        points, weights = quadrature(grid.dim, 2 * degree)
-        fit, cells = np.linalg.pinv(lagrange_table(degree, points)), np.arange(len(grid.cells))
-        places = (barycentric(points) @ grid.x[grid.cells, : grid.dim]).reshape(-1, grid.dim)
-        values = np.stack([evaluate(f, places, cells.repeat(len(points))) for f in functions], -1)
-        values = values.reshape(len(cells), len(points), len(functions))
-        arrays, nodal, squares = gather(grid, fit @ values, weights @ values**2)
+        field = gather_functions(functions, degree)
 
         def make() -> KLPrior:
-            for j in np.flatnonzero(~np.isfinite(squares).all(axis=0))[:1]:
+            assert field is not None
+            for j in np.flatnonzero(~np.isfinite(field.values).all(axis=0))[:1]:
                 raise ValueError(f"functions[{j}] holds NaN or infinity.")
-            dofs = np.arange(nodal[:, :, 0].size).reshape(nodal.shape[:2])
-            field = CellPolynomials(arrays.x, arrays.cells, dofs, nodal.reshape(dofs.size, -1))
-            return cls(field, grid.dim, cell_sizes(arrays.x, arrays.cells)[0] @ squares, 1.0)
+            points, weights = quadrature(grid.dim, 2 * degree)
+            squares = weights @ (lagrange_table(degree, points) @ field.values[field.dofs]) ** 2
+            return cls(field, grid.dim, cell_sizes(field.x, field.cells)[0] @ squares, 1.0)
 
         return on_root(grid.comm, make)
 
