@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..mesh.domain import MeshLike
 from ..mesh.fitting import gather_fit
 from ..mesh.grid import Grid, as_grid, view_like
 from ..mesh.simplex import quadrature
 from ..model.data import CellDatum, Datum
 from ..model.diffusion import Diffusion
+from ..perturbation.random_mesh import RandomMesh
 from ..statistics.fields import Field, Uniform
 from ..statistics.laws import Law
 from ..statistics.observations import Observations
@@ -20,6 +22,7 @@ from ..statistics.readings import Readings
 from ..statistics.unknowns import Unknowns
 from .likelihood import Likelihood
 from .maps import Forward
+from .prediction import Places, Sampled, predict
 from .realisations import Maps
 from .stated import InverseModel, by_experiment
 
@@ -67,6 +70,30 @@ class InverseProblem:
         """Return the map ξ → predictions on ``mesh``, a plain callable. Collective."""
         maps = Maps(self.model, likelihood_of(self), as_grid(mesh), view_like(mesh))
         return Forward(maps.on(None))
+
+    def predict(
+        self,
+        posterior: Sampled,
+        mesh: MeshLike | RandomMesh,
+        where: Places | Mapping[str, Places],
+        *,
+        draws: int = 200,
+        seed: int = 0,
+    ) -> Floats | dict[str, Floats]:
+        """Return noise-free predictions ``(draws, n)`` on every rank. Collective on the mesh.
+
+        Each draw is solved on its chain's realisation, and corrected as that chain was. So the
+        spread holds the discretisation error, as the posterior's does.
+
+        Args:
+            posterior: What ``sample_posterior`` or ``load_posterior`` gave, on every rank.
+            mesh: The mesh that it was sampled on, or another of the domain.
+            where: Points; or ``Observations``, for their points and directions; or a list of
+                goals. For several experiments, a dict of those, and so is the result.
+            draws: How many of the posterior's draws to solve for, spread evenly over its chains.
+            seed: Decides which.
+        """
+        return predict(self.model, likelihood_of(self), posterior, mesh, where, draws, seed)
 
 
 def likelihood_of(problem: InverseProblem) -> Likelihood:

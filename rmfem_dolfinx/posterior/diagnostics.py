@@ -1,19 +1,15 @@
-"""What the chains say about themselves, as numbers, warnings and a report."""
-
-from __future__ import annotations
-
-import html
+"""What the chains say about themselves, as numbers and as warnings."""
 
 import numpy as np
 
 from .._types import Floats
-from ..statistics.observations import describe
-from .record import Record
+from .findings import FALSE_ALARMS
+from .record import Findings, Record
 
-#: Past these, a chain has not mixed, or the data do not fit.
-_MAX_RHAT, _MIN_ESS, _MAX_MISFIT = 1.1, 20, 3.0
-#: A report lists this many chains at most, the worst first if there are more.
-_LISTED = 64
+#: The call that a report suggests.
+ADAPT = "rm.adapt(problem, mesh, tol=1.0).domain"
+#: Unsolvable proposals are warned of past this share of a run's steps.
+_MANY_FAILURES = 0.05
 
 
 def chain_statistics(draws: Floats) -> dict[str, Floats]:
@@ -41,82 +37,59 @@ def chain_statistics(draws: Floats) -> dict[str, Floats]:
 
 
 def concerns(posterior: Record) -> list[str]:
-    """Return a sentence for each reason to distrust the posterior."""
-    found, data = [], posterior.observations
-    mixed = (posterior.rhat <= _MAX_RHAT) & (posterior.ess >= _MIN_ESS)
-    poor = np.flatnonzero(~mixed.all(axis=1))
-    if len(poor) and posterior.settings["sampler"] != "laplace":
-        k = poor[0]
-        found.append(
-            f"{len(poor)} of {len(mixed)} chains have not mixed: chain {k} has split-R̂ "
-            f"{posterior.rhat[k].max():.2f} and an effective sample size of "
-            f"{posterior.ess[k].min():.0f}. "
-            "Take more draws, or try another sampler."
-        )
-    if posterior.misfit > _MAX_MISFIT:
-        worst = int(np.argmax(np.abs(posterior.residuals) / data.noise_std))
-        found.append(
-            f"The misfit is {posterior.misfit:.1f} times the stated noise, and worst at "
-            f"{describe(data, worst)}. The noise may be understated, the mesh too coarse, or the "
-            "model or prior unable to explain the data."
-        )
-    return found
+    """Return a sentence for each reason to distrust the chains or the fit, with what to do."""
+    checks = _not_mixed, _divergences, _failures, _misfit
+    return [text for check in checks if (text := check(posterior))]
 
 
-class Summary(str):
-    """A report as plain text, which a notebook shows as it is."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        # MathJax would typeset a sensor's name anywhere but in a <pre>.
-        return f"<pre>{html.escape(self)}</pre>"
-
-
-def summarise(posterior: Record) -> Summary:
-    """Lay out the numbers of a posterior, and what would narrow it."""
-    p, settings = posterior, posterior.settings
-    kind = "RM-FEM" if settings["random_mesh"] else "FEM"
-    kind += ", bias-corrected" if settings["correct_bias"] else ""
-    lines = [
-        f"Posterior ({kind}): {settings['chains']} chains × {settings['draws']} draws "
-        f"of {settings['sampler']}",
-        f"The prior's {p.prior.modes} modes keep {p.prior.variance_share:.0%} of its variance.",
-        "",
-        "mode       mean        std       2.5%      97.5%   noise   mesh",
-    ]
-    for i, (*numbers, share) in enumerate(zip(p.mean, p.std, *p.interval(0.95), p.mesh_share)):
-        lines.append(
-            f"{i:>4} "
-            + " ".join(f"{v:>10.4g}" for v in numbers)
-            + f" {1 - share:>7.0%} {share:>6.0%}"
-        )
-    lines += ["", "chain  acceptance  least ESS  worst R-hat  failed solves  misfit"]
-    ess, rhat = p.ess.min(axis=1), p.rhat.max(axis=1)
-    for k in np.sort(np.argsort(ess)[:_LISTED]):
-        lines.append(
-            f"{k:>5} {p.acceptance[k]:>11.0%} {ess[k]:>10.0f} {rhat[k]:>12.3f} "
-            f"{p.failures[k]:>14} {p.statistics['misfit'][k]:>7.1f}"
-        )
-    if len(ess) > _LISTED:
-        lines.append(f"(the {_LISTED} of {len(ess)} chains with the least ESS)")
-    lines += ["", _advice(p)]
-    if lost := int((~p.statistics["mode_found"]).sum()):
-        lines.append(f"Warning: the mode search failed for {lost} chains.")
-    return Summary("\n".join(lines + [f"Warning: {text}" for text in concerns(p)]))
-
-
-def _advice(posterior: Record) -> str:
-    chains, variance = posterior.settings["chains"], posterior.std**2
-    if not posterior.settings["random_mesh"] or chains == 1:
-        return "One mesh cannot show its own error. Use a RandomMesh and several chains to see it."
-    share = float(posterior.mesh_share @ variance / max(variance.sum(), 1e-300))
-    remedy = "A finer mesh" if share > 0.5 else "Better or more sensors"
-    error = np.sqrt(posterior.mesh_share.max() / chains)
+def _not_mixed(posterior: Record) -> str | None:
+    if not len(poor := np.flatnonzero(~posterior.mixed.all(axis=1))):
+        return None
+    k, remedy = poor[0], "try sampler='hmc', which needs a Diffusion or a WeakForm"
+    if posterior.settings["sampler"] == "hmc":
+        remedy = "a longer warmup"
     return (
-        f"{share:.0%} of the variance is due to the mesh and {1 - share:.0%} to noise. "
-        f"{remedy} would help most.\n"
-        f"With {chains} meshes the mean is uncertain by up to {error:.0%} of the std; "
-        "more chains reduce that."
+        f"{len(poor)} of {len(posterior.mixed)} chains have not mixed: chain {k} has split-R̂ "
+        f"{posterior.rhat[k].max():.2f} and an effective sample size of "
+        f"{posterior.ess[k].min():.0f}. Take more draws, or {remedy}."
+    )
+
+
+def _divergences(posterior: Record) -> str | None:
+    if not (count := posterior.statistics["divergences"].sum()):
+        return None
+    return (
+        f"{count} of {posterior.settings['chains'] * posterior.settings['draws']} paths diverged, "
+        "so the chains may miss a sharply curved part of the posterior. Take a longer warmup, or "
+        "narrow the prior."
+    )
+
+
+def _failures(posterior: Record) -> str | None:
+    settings, count = posterior.settings, posterior.failures.sum()
+    steps = settings["chains"] * (settings["warmup"] + settings["draws"])
+    if count <= _MANY_FAILURES * steps:
+        return None
+    return (
+        f"The model could not be solved for {count / steps:.0%} of the proposals, so the posterior "
+        "is cut off there. That is right only if those values are impossible: then choose a law "
+        "that excludes them, such as LogNormal. Otherwise make the solver more robust."
+    )
+
+
+def _misfit(posterior: Record) -> str | None:
+    data, limit = posterior.readings, posterior.findings.misfit_limit
+    if posterior.misfit <= limit:
+        return None
+    worst = int(np.argmax(np.abs(posterior.residuals) / data.noise_std))
+    noise, remedy = "inferred", "widen the law of noise_scale"
+    if posterior.unknowns.noise_scale is None:
+        noise = "stated"
+        remedy = "infer it with InverseProblem(..., noise_scale=rm.LogNormal(1.0, 1.0))"
+    odds = f" Correct data exceed {limit:.3g} in {FALSE_ALARMS:.0%} of runs."
+    return (
+        f"The misfit is {posterior.misfit:.3g} times the {noise} noise, and worst at "
+        f"{data.describe(worst)}.{odds * (limit != Findings().misfit_limit)} Check that reading, "
+        f"the model and the prior. If the noise is understated, {remedy}. If the mesh is too "
+        f"coarse, sample on {ADAPT}."
     )

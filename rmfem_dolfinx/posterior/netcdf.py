@@ -1,27 +1,35 @@
-"""The layout of a posterior in NetCDF. ``docs/formats.md`` describes it."""
+"""The layout of a posterior in NetCDF. ``docs/storage.md`` describes it."""
 
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import astuple, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..forward.correction import Reference
+from ..forward.likelihood import Likelihood
 from ..statistics.fields import KINDS, Field
+from ..statistics.laws import LAWS
 from ..statistics.observations import Observations
 from ..statistics.priors import KLPrior, dimension, field_of
-from .record import Record
+from ..statistics.readings import Readings
+from ..statistics.unknowns import NOISE, Unknowns
+from .record import Findings, Record
 from .storage import require_version, write_atomically
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: ArviZ's groups that a run keeps on request.
+GROUPS = ("log_likelihood", "posterior_predictive", "sample_stats")
 
 
 def _field_group(field: Field) -> xarray.Dataset:
@@ -38,50 +46,121 @@ def _read_field(group: Any) -> Field:
     return cls(*(group[item.name].values for item in fields(cls)))
 
 
-def to_tree(posterior: Record) -> xarray.DataTree:
-    """Lay a posterior out in ArviZ's groups, and in three of our own."""
-    from xarray import Dataset, DataTree
+def _texts(texts: list[str]) -> np.ndarray:
+    return np.array([text.replace("\0", "") for text in texts], object)
 
-    data, prior, samples = posterior.observations, posterior.prior, np.asarray(posterior.samples)
-    axes = ("chain", "draw", "mode")
-    constants: dict[str, Any] = {
+
+def _sensors(data: Observations) -> dict[str, Any]:
+    arrays = {
         "points": (("sensor", "axis"), data.points),
         "noise_std": ("sensor", data.noise_std),
-        "bias": ("sensor", posterior.bias),
-        "residuals": ("sensor", posterior.residuals),
-        "prior_eigenvalues": ("mode", prior.eigenvalues),
+        "covariance": (("sensor", "other_sensor"), data.covariance),
+        "names": ("sensor", data.names and _texts(data.names)),
+        "direction": (("sensor", "component"), data.direction),
     }
-    if data.covariance is not None:
-        constants["covariance"] = ("sensor", "other_sensor"), data.covariance
-    if data.names is not None:
-        constants["names"] = (
-            "sensor",
-            np.array([name.replace("\0", "") for name in data.names], object),
-        )
+    return {name: pair for name, pair in arrays.items() if pair[1] is not None}
+
+
+def _read_sensors(group: Any, values: np.ndarray) -> Observations:
+    arrays = _arrays(group)
+    noise = "covariance" if "covariance" in arrays else "noise_std"
+    given = {name: arrays.get(name) for name in (noise, "names", "direction")}
+    return Observations(arrays["points"], values, **given)
+
+
+def _arrays(group: Any) -> dict[str, Any]:
+    return {name: array.values for name, array in group.data_vars.items()}
+
+
+def variable_names(unknowns: Unknowns) -> dict[str, str]:
+    """Return each unknown's name for ArviZ: its own, unless NetCDF or an axis forbids that."""
+    if not unknowns.named:
+        return {name: name if name == NOISE else "xi" for name in unknowns.laws}
+    taken, names = {"chain", "draw", "."}, {}
+    for name in unknowns.laws:
+        safe = re.sub(r"[/\0]", "_", name)
+        while {safe, f"{safe}_mode"} & taken:
+            safe += "_"
+        names[name] = safe
+        taken |= {safe, f"{safe}_mode"}
+    return names
+
+
+def _draws(unknowns: Unknowns, samples: np.ndarray) -> xarray.Dataset:
+    from xarray import Dataset
+
+    variables, coords = {}, {}
+    for name, variable in variable_names(unknowns).items():
+        values = unknowns.value(name, samples)
+        axes = ("chain", "draw", f"{variable}_mode" if unknowns.named else "mode")[: values.ndim]
+        variables[variable] = axes, values
+        coords |= {axis: np.arange(size) for axis, size in zip(axes, values.shape)}
+    return Dataset(variables, coords)
+
+
+def _laws(unknowns: Unknowns) -> dict[str, list[Any]]:
+    kinds = {cls: kind for kind, cls in LAWS.items()}
+    return {
+        name: ["field"] if isinstance(law, KLPrior) else [kinds[type(law)], *astuple(law)]
+        for name, law in unknowns.laws.items()
+    }
+
+
+def to_tree(posterior: Record) -> xarray.DataTree:
+    """Lay a posterior out in ArviZ's groups, and in some of our own."""
+    from xarray import Dataset, DataTree
+
+    (unknowns, readings), samples = posterior.likelihood, np.asarray(posterior.samples)
+    rule, centre, orders = posterior.reference
+    run = {
+        "named": unknowns.named,
+        "laws": _laws(unknowns),
+        "experiments": list(readings.experiments),
+        "correction": {"rule": rule, "centre": centre.tolist(), "orders": orders.tolist()},
+        "findings": posterior.findings._asdict(),
+    }
     header = {
         "format_version": FORMAT_VERSION,
         "inference_library": "rmfem_dolfinx",
         "inference_library_version": version("rmfem-dolfinx"),
         "settings": json.dumps(posterior.settings),
         "seed": str(posterior.settings["seed"]),
+        "run": json.dumps(run),
     }
-    coords = {axis: np.arange(size) for axis, size in zip(axes, samples.shape)}
-    statistics = {
-        name: (("chain", "mode")[: a.ndim], a) for name, a in posterior.statistics.items()
+    each = {name: (("chain", "mode")[: a.ndim], a) for name, a in posterior.statistics.items()}
+    groups = {
+        "/": Dataset(attrs=header),
+        "posterior": _draws(unknowns, samples),
+        "observed_data": Dataset({"readings": ("sensor", readings.values)}),
+        "chain_stats": Dataset(each),
+        "conductivity": _field_group(posterior.conductivity),
     }
-    return DataTree.from_dict(
-        {
-            "/": Dataset(attrs=header),
-            "posterior": Dataset({"xi": (axes, samples)}, coords),
-            "observed_data": Dataset({"readings": ("sensor", data.values)}),
-            "constant_data": Dataset(constants),
-            "chain_stats": Dataset(statistics),
-            "prior_basis": _field_group(field_of(prior)).assign_attrs(
-                dimension=dimension(prior), variance_share=prior.variance_share
-            ),
-            "conductivity": _field_group(posterior.conductivity),
-        }
-    )
+    coords = {axis: np.arange(size) for axis, size in zip(("chain", "draw"), samples.shape)}
+    if list(groups["posterior"]) != ["xi"] or unknowns.named:
+        xi = ("chain", "draw", "mode"), samples
+        groups["unconstrained_posterior"] = Dataset({"xi": xi}, coords)
+    for group, arrays in posterior.groups.items():
+        variables = {n: (("chain", "draw", "sensor")[: a.ndim], a) for n, a in arrays.items()}
+        groups[group] = Dataset(variables, coords)
+
+    constants = {"bias": ("sensor", posterior.bias), "residuals": ("sensor", posterior.residuals)}
+    if None in readings.experiments:
+        constants |= _sensors(readings.experiments[None])
+    else:
+        counts = [len(data) for data in readings.experiments.values()]
+        constants["experiment"] = "sensor", _texts([*map(str, run["experiments"])]).repeat(counts)
+        for i, data in enumerate(readings.experiments.values()):
+            groups[f"experiment_{i}"] = Dataset(_sensors(data))
+    for i, prior in enumerate(unknowns.fields.values()):
+        basis = _field_group(field_of(prior)).assign_attrs(
+            dimension=dimension(prior), variance_share=prior.variance_share
+        )
+        if unknowns.named:
+            groups[f"prior_basis_{i}"] = basis.assign(prior_eigenvalues=("mode", prior.eigenvalues))
+        else:
+            groups["prior_basis"] = basis
+            constants["prior_eigenvalues"] = "mode", prior.eigenvalues
+    return DataTree.from_dict(groups | {"constant_data": Dataset(constants)})
 
 
 def write(posterior: Record, path: Path) -> None:
@@ -111,31 +190,64 @@ def reading(path: Path) -> Iterator[dict[str, Any]]:
         found = int(tree.attrs["format_version"])
     require_version(path, found, FORMAT_VERSION)
     with _blaming(path):
-        constants = {name: array.values for name, array in tree["constant_data"].data_vars.items()}
-        noise = "covariance" if "covariance" in constants else "noise_std"
-        basis = tree["prior_basis"]
+        settings, statistics = json.loads(tree.attrs["settings"]), _arrays(tree["chain_stats"])
+        statistics["mode"] = tree["chain_stats"]["mode"].values  # It has the name of an axis.
+        run = _upgraded(settings, statistics) if found == 1 else json.loads(tree.attrs["run"])
+        correction, findings = run["correction"], Findings(**run["findings"])
+        whole = "unconstrained_posterior" if "unconstrained_posterior" in tree else "posterior"
         yield {
-            "samples": tree["posterior"]["xi"].values,
-            "statistics": {
-                name: array.values for name, array in tree["chain_stats"].data_vars.items()
-            },
-            "bias": constants["bias"],
-            "residuals": constants["residuals"],
-            "settings": json.loads(tree.attrs["settings"]),
-            "prior": KLPrior(
-                _read_field(basis),
-                int(basis.attrs["dimension"]),
-                constants["prior_eigenvalues"],
-                float(basis.attrs["variance_share"]),
-            ),
-            "observations": Observations(
-                constants["points"],
-                tree["observed_data"]["readings"].values,
-                names=constants.get("names"),
-                **{noise: constants[noise]},
-            ),
+            "samples": tree[whole]["xi"].values,
+            "statistics": statistics,
+            "bias": tree["constant_data"]["bias"].values,
+            "residuals": tree["constant_data"]["residuals"].values,
+            "settings": settings,
+            "likelihood": Likelihood(_read_unknowns(tree, run), _read_readings(tree, run)),
             "conductivity": _read_field(tree["conductivity"]),
+            "reference": Reference(
+                correction["rule"], np.array(correction["centre"]), np.array(correction["orders"])
+            ),
+            "findings": findings,
+            "groups": {group: _arrays(tree[group]) for group in GROUPS if group in tree},
         }
+
+
+def _upgraded(settings: dict[str, Any], statistics: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the header that format 1 implies, and add the counts that it lacks."""
+    steps = (settings["warmup"] + settings["draws"] + 1) * (settings["sampler"] != "laplace")
+    statistics["evaluations"] = np.full(settings["chains"], steps)
+    statistics["divergences"] = np.zeros(settings["chains"], int)
+    rule, centre = "shared" if settings["correct_bias"] else "none", statistics["mode"].mean(axis=0)
+    return {
+        "named": False,
+        "laws": {"theta": ["field"]},
+        "experiments": [None],
+        "correction": {"rule": rule, "centre": centre, "orders": [0.0, 0.0]},
+        "findings": {"chance_is_mesh": True},
+    }
+
+
+def _read_unknowns(tree: Any, run: dict[str, Any]) -> Unknowns:
+    laws: dict[str, Any] = {}
+    count = 0
+    for name, (kind, *numbers) in run["laws"].items():
+        if kind != "field":
+            laws[name] = LAWS[kind](*numbers)
+            continue
+        basis = tree[f"prior_basis_{count}" if run["named"] else "prior_basis"]
+        values = (basis if run["named"] else tree["constant_data"])["prior_eigenvalues"].values
+        dim, share = int(basis.attrs["dimension"]), float(basis.attrs["variance_share"])
+        laws[name], count = KLPrior(_read_field(basis), dim, values, share), count + 1
+    scale = laws.pop(NOISE, None)
+    return Unknowns(laws if run["named"] else laws["theta"], scale)
+
+
+def _read_readings(tree: Any, run: dict[str, Any]) -> Readings:
+    values = tree["observed_data"]["readings"].values
+    if run["experiments"] == [None]:
+        return Readings(_read_sensors(tree["constant_data"], values))
+    groups = {key: tree[f"experiment_{i}"] for i, key in enumerate(run["experiments"])}
+    parts = np.split(values, np.cumsum([group.sizes["sensor"] for group in groups.values()])[:-1])
+    return Readings({key: _read_sensors(groups[key], part) for key, part in zip(groups, parts)})
 
 
 @contextmanager

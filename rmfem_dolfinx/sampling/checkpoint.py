@@ -1,36 +1,37 @@
-"""A folder from which a run resumes: one file for the run, and one for each chain."""
+"""A folder from which a run resumes: files for the run, its preparation and each chain."""
 
 import hashlib
 import json
 import secrets
 import tempfile
 import zipfile
+from contextlib import suppress
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._types import Floats
-from ..forward.problem import InverseProblem
+from .._types import Floats, SolveError
 from ..forward.realisations import Maps
 from ..mesh.arrays import gather
 from ..perturbation.shaking import Shaking
 from ..posterior.record import Settings
 from ..posterior.storage import PARTIAL, require_version, write_atomically
-from ..statistics.observations import whitener
-from .preparation import Prepared
+from ..statistics.priors import KLPrior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def fingerprint(problem: InverseProblem, maps: Maps, law: Shaking | None) -> dict[str, Floats]:
+def fingerprint(maps: Maps, law: Shaking | None) -> dict[str, Floats]:
     """Return numbers that tell this problem from another. Collective on the team; for its rank 0.
 
     They are compared to within rounding, since data computed on another number of ranks differ
-    by that much. A model is known by what it predicts, as code cannot be compared.
+    by that much. A model is known by what it predicts, as code cannot be compared. What
+    format 1 could not state is empty for the problems that it could.
     """
-    data, grid = problem.observations, maps.grid
-    predictions = maps.on(None).predict(0.1 * np.cos(np.arange(problem.prior.modes)))
+    (unknowns, data), grid = maps.likelihood, maps.grid
+    predictions = _some_predictions(maps)
     arrays, radii = gather(grid, law.law.radii[grid.cells] if law else np.zeros(grid.cells.shape))
     if arrays is None:
         return {}
@@ -41,20 +42,45 @@ def fingerprint(problem: InverseProblem, maps: Maps, law: Shaking | None) -> dic
         arrays.facets,
         arrays.facet_tags,
     ]
-    digest = hashlib.sha256(b"".join(part.astype("<i8").tobytes() for part in shape)).digest()
     moving = np.sort(np.where(radii > 0, arrays.cells, -1)) >= 0
     probe = data.noise_std * np.cos(np.arange(len(data)))
+    sensors, places = data.experiments.values(), arrays.x[:: len(arrays.x) // 256 + 1]
+    low, nothing = arrays.x.min(axis=0), np.zeros(0)
+    laws = [
+        [name, one.modes]
+        if isinstance(one, KLPrior)
+        else [name, type(one).__name__, *(f"{number:.8g}" for number in astuple(one))]
+        for name, one in unknowns.laws.items()
+    ]
+    named = unknowns.named or unknowns.noise_scale is not None
+    counts = [[key, len(one)] for key, one in data.experiments.items()]
+    bases = [prior.basis(places) for prior in unknowns.fields.values()]
     return {
-        "mesh topology or tags": np.frombuffer(digest, np.uint8).astype(float),
-        "mesh coordinates": arrays.x - arrays.x.min(axis=0),
+        "mesh topology or tags": _digest(b"".join(part.astype("<i8").tobytes() for part in shape)),
+        "mesh coordinates": arrays.x - low,
         "pinned vertices": np.packbits(moving).astype(float),
-        "observation points": data.points[:, : grid.dim] - arrays.x.min(axis=0),
+        "observation points": np.vstack([one.points[:, : grid.dim] for one in sensors]) - low,
         "observed values": data.values,
         "noise levels": np.log(data.noise_std),
-        "noise correlations": whitener(data) @ probe[: len(whitener(data))],
-        "prior": problem.prior.basis(arrays.x[:: len(arrays.x) // 256 + 1]),
+        "noise correlations": data.whitener @ probe[: len(data.whitener)],
+        "prior": np.hstack(bases) if bases else nothing,
         "model": predictions,
+        "unknowns": _digest(json.dumps(laws).encode()) if named else nothing,
+        "experiments": nothing if None in data.slices else _digest(json.dumps(counts).encode()),
     }
+
+
+def _some_predictions(maps: Maps) -> Floats:
+    """Return the predictions at the first of a few ξ at which the model can be solved."""
+    *others, last = np.outer([0.1, 1, -1, 2, -2], np.cos(np.arange(maps.unknowns.size)))
+    for xi in others:
+        with suppress(SolveError):
+            return maps.on(None).predict(xi)
+    return maps.on(None).predict(last)
+
+
+def _digest(content: bytes) -> Floats:
+    return np.frombuffer(hashlib.sha256(content).digest(), np.uint8).astype(float)
 
 
 class Checkpoint:
@@ -62,8 +88,9 @@ class Checkpoint:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        #: Ties each chain's file to the run's.
+        #: Ties each other file to the run's.
         self.token = secrets.token_hex(8)
+        self._identity: tuple[Settings, dict[str, Floats]] = {}, {}
 
     def _read(self, name: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
         path = self.folder / name
@@ -75,7 +102,7 @@ class Checkpoint:
             header = json.loads(arrays.pop("header").item())
             version = header["format_version"]
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError) as error:
-            remedy = "Use another folder" if name == "run.npz" else "Delete it to redo that chain"
+            remedy = "Use another folder" if name == "run.npz" else "Delete it to redo that part"
             raise ValueError(
                 f"The checkpoint file {path} is truncated or damaged. {remedy}."
             ) from error
@@ -96,22 +123,31 @@ class Checkpoint:
             message = f"The checkpoint folder {self.folder} is not writable: {error.strerror}."
             raise OSError(error.errno, message) from error
 
-    def load_run(self, settings: Settings, marks: dict[str, Floats]) -> Prepared | None:
-        """Return what an earlier run of this very problem prepared; refuse any other's."""
+    def claim(self, settings: Settings, marks: dict[str, Floats]) -> dict[str, Any] | None:
+        """Take the folder for this problem, and refuse it if it holds any other.
+
+        Returns:
+            The run's arrays if they are of format 1, which had its whole preparation in them.
+        """
+        self._identity = settings, marks
         stored = self._read("run.npz")
         if stored is None:
-            if any(self.folder.glob("chain-*.npz")):
+            if any(self.folder.glob("chain-*.npz")) or any(self.folder.glob("start-*.npz")):
                 raise ValueError(
                     f"The checkpoint in {self.folder} has lost its run.npz. Use another folder."
                 )
             return None
         header, arrays = stored
+        if header["format_version"] == 1 and settings["correct_bias"] == "shared":
+            settings = settings | {"correct_bias": True}  # What that meant then.
         changes = [
             f"{name} (was {value!r}, is {settings.get(name)!r})"
             for name, value in header["settings"].items()
             if settings.get(name) != value
         ]
-        changes += [name for name in header["marks"] if not _close(arrays[name], marks[name])]
+        changes += [
+            name for name in marks if not _close(arrays.get(name, np.zeros(0)), marks[name])
+        ]
         if changes:
             raise ValueError(
                 f"The checkpoint in {self.folder} belongs to a different problem, and is left "
@@ -120,25 +156,37 @@ class Checkpoint:
         self.token = header["token"]
         for leftover in self.folder.glob(f".*.npz.*{PARTIAL}"):
             leftover.unlink(missing_ok=True)
-        return Prepared(*(arrays[name] for name in Prepared._fields))
+        return arrays if header["format_version"] == 1 else None
 
-    def save_run(self, settings: Settings, marks: dict[str, Floats], prepared: Prepared) -> None:
-        """Write the run's file."""
-        self._write(
-            "run.npz", {"settings": settings, "marks": list(marks)}, marks | prepared._asdict()
-        )
-
-    def load_chain(self, k: int) -> tuple[dict[str, Any], dict[str, Any]] | None:
-        """Return a chain's arrays and its generator's state, if it has a file."""
-        stored = self._read(name := f"chain-{k:05d}.npz")
-        if stored is None:
-            return None
-        header, arrays = stored
-        if (header["token"], header["chain"]) != (self.token, k):
+    def _read_own(self, name: str, **expected: int) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        stored = self._read(name)
+        if stored and not (expected | {"token": self.token}).items() <= stored[0].items():
             raise ValueError(
                 f"The checkpoint file {self.folder / name} belongs to a different run."
             )
-        return arrays, header["random"]
+        return stored
+
+    def load_step(self, name: str) -> dict[str, Any] | None:
+        """Return what a step of the preparation gave, if it has a file."""
+        if (stored := self._read_own(f"{name}.npz")) is None:
+            return None
+        header, arrays = stored
+        plain = {k: tuple(v) if isinstance(v, list) else v for k, v in header["values"].items()}
+        return plain | {k: v for k, v in arrays.items() if k not in header.get("marks", ())}
+
+    def save_step(self, name: str, values: dict[str, Any]) -> None:
+        """Write what a step gave. The first, ``"run"``, is written with what ``claim`` got."""
+        arrays = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
+        header: dict[str, Any] = {"values": {k: v for k, v in values.items() if k not in arrays}}
+        if name == "run":
+            settings, marks = self._identity
+            header, arrays = header | {"settings": settings, "marks": list(marks)}, marks | arrays
+        self._write(f"{name}.npz", header, arrays)
+
+    def load_chain(self, k: int) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        """Return a chain's arrays and its generator's state, if it has a file."""
+        stored = self._read_own(f"chain-{k:05d}.npz", chain=k)
+        return stored and (stored[1], stored[0]["random"])
 
     def save_chain(self, k: int, arrays: dict[str, Any], random: np.random.Generator) -> None:
         """Write a chain's file."""

@@ -1,16 +1,30 @@
-"""Before any sampling: the shift that removes the meshes' common bias, and each mesh's mode."""
+"""Before any sampling: each chain's shift and mode, and what they say about the problem.
 
-from typing import NamedTuple
+Each step goes into the checkpoint as soon as it is done, so a run that is killed loses only the
+one that it was in.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from tqdm import tqdm
 
-from .._parallel import together, warn
+from .._parallel import on_root, together
 from .._types import Floats
-from ..forward.extrapolation import extrapolated
-from ..forward.modes import Start, find_mode
-from ..forward.problem import InverseProblem
+from ..forward.correction import Correction, Reference, Rule
+from ..forward.modes import find_mode
 from ..forward.realisations import Maps
+from ..forward.survey import survey
+from ..forward.truncation import modes_left_out
+from ..posterior.findings import left_open, misfit_limit
+from ..posterior.record import Findings
+from .checkpoint import Checkpoint
 from .teams import Teams
 
 
@@ -21,52 +35,153 @@ class Prepared(NamedTuple):
     factors: Floats  # (chains, modes, modes)
     found: np.ndarray  # (chains,)
     misfits: Floats  # (chains,)
-    bias: Floats  # (sensors,) added to every prediction
+    bias: Floats  # (chains, sensors) added to the predictions, or (sensors,) for all chains
     residuals: Floats  # (sensors,) prediction at the mode less data, averaged over the meshes
+    reference: Reference
+    findings: Findings
 
 
-def prepare(
-    problem: InverseProblem, maps: Maps, teams: Teams, chains: int, correct_bias: bool, bar: tqdm
-) -> Prepared:
-    """Find the bias if asked to, and then the modes. Collective.
+class _Common(NamedTuple):
+    """What all chains share."""
 
-    The bias is the extrapolated prediction less the meshes' mean one, at the extrapolated
-    model's own mode. Taking it at the mean of the meshes' modes instead, and iterating, runs
-    away when the mesh is very coarse for the conductivity.
-    """
-    data, comm = problem.observations, teams.comm
-    meshes = chains if maps.random else 1
-    centre, bias = np.zeros(problem.prior.modes), np.zeros(len(data))
-    # Sums of multiples of this quantum are exact, so they do not depend on the number of ranks.
-    quantum = 2.0 ** np.floor(np.log2(data.noise_std) - 24)
+    rule: Rule
+    centre: Floats
+    orders: Floats
+    best: Floats  # The guess at the exact predictions at the centre.
+    bias: Floats  # The shift, unless each chain has its own.
+    concerns: tuple[str, ...]
 
-    def offset(predictions: Floats) -> Floats:
-        return np.rint((predictions - data.values) / quantum) * quantum
 
-    bar.reset(meshes)
-    if correct_bias:
-        best, total = None, np.zeros(len(data))
-        with together(comm):
-            if teams.index == 0:
-                with extrapolated(maps) as forward:
-                    best = find_mode(forward, maps.likelihood, bias, centre)
-        start, target = comm.bcast(best)
-        if not start.found:
-            warn(comm, "The mode search failed on the refined mesh, so the bias may be inaccurate.")
-        centre = start.mode
-        with together(comm):
-            for k in teams.mine(meshes):
-                total += offset(maps.on(k).predict(centre))
-        bias = offset(target) - teams.total(total) / meshes
+class _Own(NamedTuple):
+    """What is one chain's own."""
 
-    starts: dict[int, Start] = {}
-    total = np.zeros(len(data))
-    with together(comm):
-        for k in teams.mine(meshes):
-            starts[k], predictions = find_mode(maps.on(k), maps.likelihood, bias, centre)
-            total += offset(predictions)
-            bar.update(min(teams.count, meshes - k))
-    modes, factors, found, misfits = (
-        np.array(column)[np.arange(chains) % meshes] for column in zip(*teams.collect(starts))
+    mode: Floats
+    factor: Floats
+    found: bool
+    misfit: float
+    shift: Floats
+    residuals: Floats
+
+
+def as_format_1(arrays: dict[str, Any], corrected: bool) -> Prepared:
+    """Return what a checkpoint of format 1 had prepared."""
+    modes = arrays["modes"]
+    return Prepared(
+        modes,
+        *(arrays[name] for name in ("factors", "found", "misfits", "bias", "residuals")),
+        reference=Reference("shared" if corrected else "none", modes.mean(axis=0), np.zeros(2)),
+        findings=Findings(chance_is_mesh=True),
     )
-    return Prepared(modes, factors, found, misfits, bias, teams.total(total) / meshes + bias)
+
+
+@dataclass
+class Preparation:
+    """The steps before the chains. All is collective on the teams' communicator."""
+
+    maps: Maps
+    teams: Teams
+    chains: int
+    store: Checkpoint | None
+
+    def run(self, rule: Rule, max_bytes: float, bar: tqdm) -> Prepared:
+        """Take each step that the checkpoint does not hold."""
+        maps, teams, comm = self.maps, self.teams, self.teams.comm
+        with closing(Correction(maps, rule, np.zeros(maps.unknowns.size))) as correction:
+            common = self._kept("run", _Common, comm, partial(self._common, correction, max_bytes))
+            correction.rule, correction.guess = common.rule, common.centre
+            meshes = self.chains if maps.random or common.rule == "calibrated" else 1
+            bar.reset(meshes)
+            mine = {}
+            with together(comm):
+                for k in teams.mine(meshes):
+                    work = partial(self._own, correction, common, k)
+                    mine[k] = self._kept(f"start-{k:05d}", _Own, teams.team, work)
+                    bar.update(min(teams.count, meshes - k))
+        own = _Own(*map(np.array, zip(*teams.collect(mine))))  # type: ignore[arg-type]
+        findings = self._kept("findings", Findings, comm, partial(self._findings, common, own))
+        rows = np.arange(self.chains) % meshes
+        return Prepared(
+            *(np.asarray(column)[rows] for column in own[:4]),
+            bias=own.shift if common.rule == "calibrated" else common.bias,
+            residuals=own.residuals.mean(axis=0),
+            reference=Reference(*common[:3]),
+            findings=findings,
+        )
+
+    def _kept[T](self, name: str, kind: type[T], comm: MPI.Comm, work: Callable[[], Any]) -> T:
+        """Return a step's result from the checkpoint, or else work it out and put it there."""
+        store = self.store
+        if store and (stored := on_root(comm, lambda: store.load_step(name))):
+            return kind(**stored)
+        result = work()
+        if store:
+            on_root(comm, lambda: store.save_step(name, result._asdict()))
+        return result
+
+    def _by_first_team[T](self, work: Callable[[], T]) -> T:
+        with together(self.teams.comm):
+            result = work() if self.teams.index == 0 else None
+        return on_root(self.teams.comm, lambda: result)  # type: ignore[return-value]
+
+    def _common(self, correction: Correction, max_bytes: float) -> _Common:
+        maps, teams, data = self.maps, self.teams, self.maps.readings
+        common = self._by_first_team(partial(self._settle, correction, max_bytes))
+        if common.rule != "shared":
+            return common
+        # Sums of multiples of this quantum are exact, so they do not depend on the number of ranks.
+        quantum = 2.0 ** np.floor(np.log2(data.noise_std) - 24)
+
+        def offset(predictions: Floats) -> Floats:
+            return np.rint((predictions - data.values) / quantum) * quantum
+
+        meshes, total = self.chains if maps.random else 1, np.zeros(len(data))
+        with together(teams.comm):
+            for k in teams.mine(meshes):
+                total += offset(maps.on(k).predict(common.centre))
+        return common._replace(bias=offset(common.best) - teams.total(total) / meshes)
+
+    def _settle(self, correction: Correction, max_bytes: float) -> _Common:
+        correction.guess, concerns = survey(self.maps.on(None), self.maps.likelihood)
+        nothing = np.zeros(len(self.maps.readings))
+        if correction.rule == "none":
+            return _Common("none", correction.guess, np.zeros(2), nothing, nothing, tuple(concerns))
+        if correction.rule == "calibrated" and (needed := correction.bytes_needed()) > max_bytes:
+            correction.rule = "shared"
+            concerns.append(
+                f"A shift for each chain needs the mesh refined twice, which would take about "
+                f"{needed / 2**20:,.0f} MiB on a rank. So all chains share one shift, and the "
+                "posterior's width does not measure the error that it leaves. Raise max_bytes or "
+                "ranks_per_chain, or ask for correct_bias='shared'."
+            )
+        reference, best, found = correction.settle()
+        if not found:
+            concerns.append(
+                "The mode search failed on the refined mesh, so the bias may be inaccurate. "
+                "Use a finer mesh, or a narrower prior."
+            )
+        return _Common(*reference, best, nothing, tuple(concerns))
+
+    def _own(self, correction: Correction, common: _Common, k: int) -> _Own:
+        maps, shift = self.maps, common.bias
+        if common.rule == "calibrated":
+            shift = correction.shift(k, self.chains, Reference(*common[:3]), common.best)
+        start, predictions = find_mode(maps.on(k), maps.likelihood, shift, common.centre)
+        residuals = predictions + shift - maps.readings.values
+        return _Own(start.mode, start.factor, bool(start.found), start.misfit, shift, residuals)
+
+    def _findings(self, common: _Common, own: _Own) -> Findings:
+        def work() -> Findings:
+            (unknowns, data), mode = self.maps.likelihood, own.mode.mean(axis=0)
+            size, scale = unknowns.model_size, np.mean(self.maps.likelihood.scale(own.mode))
+            covariance = sum(f[:size, :size] @ f[:size, :size].T for f in own.factor) / len(
+                own.mode
+            )
+            limit, by_mesh = misfit_limit(data.whiten(own.residuals.T).T / scale, covariance)
+            spreads = np.diag(covariance), own.mode.var(axis=0)
+            residuals, concerns, remarks = own.residuals.mean(axis=0), [], []
+            if np.all(own.found):
+                concerns = modes_left_out(self.maps, mode, residuals, scale * by_mesh, *spreads)
+                remarks = left_open(unknowns, covariance)
+            return Findings(limit, (*common.concerns, *concerns), tuple(remarks))
+
+        return self._by_first_team(work)

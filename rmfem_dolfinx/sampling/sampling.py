@@ -1,31 +1,39 @@
 """One chain for each random mesh, dealt over the ranks."""
 
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .. import _compat
 from .._parallel import on_root, progress_bar, together, warn
 from .._types import Floats, SolveError, one_of, positive, whole
+from ..forward.correction import Rule
 from ..forward.problem import InverseProblem, base_conductivity, likelihood_of
 from ..forward.realisations import Maps
 from ..mesh.domain import MeshLike
-from ..mesh.grid import as_grid, view_like
+from ..mesh.grid import Grid, as_grid, view_like
+from ..model.diffusion import Diffusion, System
 from ..perturbation.random_mesh import RandomMesh, shaking_of
 from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
 from ..posterior.posterior import Posterior
 from ..posterior.record import Record, Settings, pooled_rows
+from ..statistics.readings import Readings
 from .chains import Outcome, Runner, require_suitable
 from .checkpoint import Checkpoint, fingerprint
-from .preparation import Prepared, prepare
+from .draws import Draws
+from .preparation import Preparation, Prepared, as_format_1
 from .samplers import SAMPLERS, WARMUP
 from .teams import Teams
+
+_RULES: dict[object, Rule] = {False: "none", "shared": "shared", True: "calibrated"}
 
 
 def sample_posterior(
@@ -37,15 +45,16 @@ def sample_posterior(
     warmup: int | None = None,
     thin: int = 1,
     sampler: str = "ram",
-    correct_bias: bool | None = None,
+    correct_bias: bool | Literal["shared"] | None = None,
     seed: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
     ranks_per_chain: int = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     max_bytes: float = 2**32,
+    groups: Sequence[str] = (),
 ) -> Posterior:
-    """Sample the posterior of ξ. Collective on ``comm``, and on the mesh's communicator.
+    """Sample the posterior of the unknowns. Collective on ``comm``, and on the mesh's communicator.
 
     With one rank per chain, the result is the same on any number of ranks.
 
@@ -56,18 +65,24 @@ def sample_posterior(
         chains: May be more or fewer than the ranks.
         draws: Steps of each chain after warm-up.
         warmup: Steps in which the proposal adapts, and which are dropped. The default is 1000
-            for RAM and 500 for pCN.
+            for RAM, and 500 for pCN and HMC.
         thin: Keep one draw in this many.
-        sampler: ``"ram"`` (robust adaptive Metropolis) and ``"pcn"`` (Crank–Nicolson about the
-            Gaussian approximation at the mode) are exact. ``"laplace"`` draws from that Gaussian.
-        correct_bias: Shift the predictions by the meshes' common error, as estimated from one
-            uniform refinement. The default is on for a ``RandomMesh`` and off otherwise.
+        sampler: ``"ram"`` (robust adaptive Metropolis), ``"pcn"`` (Crank–Nicolson about the
+            Gaussian approximation at the mode) and ``"hmc"`` (Hamiltonian Monte Carlo, for many
+            unknowns) are exact. ``"laplace"`` draws from that Gaussian.
+        correct_bias: True shifts each chain's predictions by an estimate of its mesh's error, so
+            that the chains differ by what two uniform refinements leave unknown. ``"shared"``
+            gives all chains one shift, from one refinement, and a posterior that is too wide.
+            False is the paper's method. The default is True for a ``RandomMesh``, else False.
         seed: Decides the chains' random numbers. The meshes have a seed of their own.
         comm: The ranks to use.
         ranks_per_chain: Solve each chain's problem on this many ranks.
         checkpoint: A folder to save to, and to resume or extend from if it holds this problem.
         progress: Whether to show bars. By default only a terminal or notebook gets them.
-        max_bytes: The most memory that the kept draws may take on rank 0.
+        max_bytes: The most memory that the kept draws may take on rank 0, and about the most that
+            the twice-refined mesh may take on a rank; past that the shift is the shared one.
+        groups: Those of ArviZ's ``"log_likelihood"``, ``"posterior_predictive"`` and
+            ``"sample_stats"`` to keep for ``to_arviz``. They cost a solve for each kept draw.
     """
     if not isinstance(problem, InverseProblem):
         raise TypeError(f"problem must be an InverseProblem, not {type(problem).__name__}.")
@@ -80,82 +95,91 @@ def sample_posterior(
         "warmup": WARMUP[sampler] if warmup is None else whole("warmup", warmup, 0),
         "thin": whole("thin", thin),
         "seed": whole("seed", seed, 0),
-        "correct_bias": bool(law if correct_bias is None else correct_bias),
+        "correct_bias": _correction(bool(law) if correct_bias is None else correct_bias),
         "random_mesh": law and {"p": law.p, "boundary": law.boundary, "seed": law.seed},
     }
-    shape = settings["chains"], settings["draws"] // settings["thin"], problem.prior.modes
-    _require_room(shape, positive("max_bytes", max_bytes))
-    _require_agreement(comm, problem, settings)
+    likelihood, max_bytes = likelihood_of(problem), positive("max_bytes", max_bytes)
+    tables = Draws(likelihood, settings, groups, max_bytes)
+    _require_agreement(comm, likelihood.readings, settings | {"groups": tables.groups})
     store = None if checkpoint is None else Checkpoint(Path(checkpoint))
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         teams = stack.enter_context(closing(Teams(comm, whole("ranks_per_chain", ranks_per_chain))))
         view = law.view if law else view_like(mesh)
-        grid, law = teams.copy_of(law.grid if law else as_grid(mesh), law)
+        _share_functions(problem.model, grid := law.grid if law else as_grid(mesh))
+        grid, law = teams.copy_of(grid, law)
         with together(comm):
-            maps = stack.enter_context(
-                closing(Maps(problem.model, likelihood_of(problem), grid, view, law))
-            )
+            maps = stack.enter_context(closing(Maps(problem.model, likelihood, grid, view, law)))
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
             if sampler == "hmc":
                 require_suitable(sampler, maps.on(None))
-        prepared = _prepare_or_resume(problem, maps, law, teams, settings, store, progress)
+        prepared = store and _claim(store, maps, law, teams, settings)
+        if prepared is None:
+            rule = _RULES[settings["correct_bias"]]
+            with progress_bar(comm, progress, desc="finding modes", unit="mesh") as bar:
+                preparation = Preparation(maps, teams, settings["chains"], store)
+                prepared = preparation.run(rule, max_bytes, bar)
+        for message in prepared.findings.concerns:
+            warn(comm, message)
         _report_lost_modes(comm, prepared, sampler)
 
         with together(comm):
-            samples = np.empty(shape) if comm.rank == 0 else None
-            kept = {
-                k: np.empty(shape[1:]) if samples is None else samples[k]
-                for k in teams.mine(shape[0])
-            }
-        steps = shape[0] * (settings["warmup"] + settings["draws"])
+            kept = tables.allocate(teams)
+        steps = settings["chains"] * (settings["warmup"] + settings["draws"])
         with progress_bar(
             comm, progress, total=steps, desc="sampling", unit="step", unit_scale=True
         ) as bar:
             outcomes = Runner(teams, maps, prepared, settings, store).run(kept, bar)
         with together(comm):
-            mine = {k: _describe(kept[k], outcomes[k], k, shape) for k in kept if teams.leads}
+            for k in kept:
+                _fill_groups(tables, k, outcomes[k], maps, prepared)
+            mine = {k: _describe(kept[k], outcomes[k], k, settings) for k in kept if teams.leads}
         rows, pools = zip(*teams.collect(mine))
-        _send_to_root(teams, kept, samples)
+        samples, filled = tables.gather(teams)
     statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     statistics |= {"mode": prepared.modes, "mode_found": prepared.found, "misfit": prepared.misfits}
     record = Record(
         samples=samples,
         pool=np.concatenate(pools),
         statistics=statistics,
-        bias=prepared.bias,
+        bias=np.atleast_2d(prepared.bias).mean(axis=0),
         residuals=prepared.residuals,
         settings=settings,
-        prior=problem.prior,
-        observations=problem.observations,
-        conductivity=comm.bcast(base),
+        likelihood=likelihood,
+        conductivity=on_root(comm, lambda: base),
+        reference=prepared.reference,
+        findings=prepared.findings,
+        groups=filled,
     )
     for message in concerns(record):
         warn(comm, message)
     return Posterior(record, comm)
 
 
-def _require_room(shape: tuple[int, int, int], max_bytes: float) -> None:
-    if shape[1] == 0:
-        raise ValueError("thin is larger than draws, so no draw would be kept.")
-    if (needed := 8.0 * shape[0] * shape[1] * shape[2]) > max_bytes:
-        raise ValueError(
-            f"The kept draws would take {needed / 2**20:,.1f} MiB of memory, over the limit of "
-            f"{max_bytes / 2**20:,.1f} MiB. "
-            f"Make thin {int(np.ceil(needed / max_bytes))} times larger, "
-            "use fewer chains, or raise max_bytes."
-        )
+def _correction(asked: object) -> bool | str:
+    if isinstance(asked, str) and asked != "shared":
+        raise ValueError(f"correct_bias must be True, False, 'shared' or None, not {asked!r}.")
+    return asked if isinstance(asked, str) else bool(asked)
 
 
-def _require_agreement(comm: MPI.Comm, problem: InverseProblem, settings: Settings) -> None:
+def _share_functions(model: object, grid: Grid) -> None:
+    """Have each rank copy the data that are ``Function``s, while it can still ask the others."""
+    for one in model.values() if isinstance(model, Mapping) else [model]:
+        if isinstance(one, Diffusion) and grid.comm.size > 1:
+            System(one, grid.on(_compat.clone(grid.mesh, grid.x))).close()
+
+
+def _require_agreement(comm: MPI.Comm, data: Readings, settings: Settings) -> None:
     """Refuse data that differ between ranks, as unseeded synthetic noise does."""
-    data = problem.observations
-    mine = np.column_stack([data.points, data.values, data.noise_std])
-    first, first_settings = comm.bcast((mine, settings))
+    tables = [
+        np.column_stack([one.points, one.values, one.noise_std])
+        for one in data.experiments.values()
+    ]
+    firsts, first_settings = on_root(comm, lambda: (tables, settings))
     with together(comm):
-        if (
-            first.shape != mine.shape
-            or (np.abs(first - mine) > 1e-8 * np.abs(first).max(axis=0)).any()
+        if [table.shape for table in firsts] != [table.shape for table in tables] or any(
+            (np.abs(first - mine) > 1e-8 * np.abs(first).max(axis=0)).any()
+            for first, mine in zip(firsts, tables)
         ):
             raise ValueError(f"The observations on rank {comm.rank} differ from those on rank 0.")
         if first_settings != settings:
@@ -164,31 +188,21 @@ def _require_agreement(comm: MPI.Comm, problem: InverseProblem, settings: Settin
             )
 
 
-def _prepare_or_resume(
-    problem: InverseProblem,
-    maps: Maps,
-    law: Shaking | None,
-    teams: Teams,
-    settings: Settings,
-    store: Checkpoint | None,
-    progress: bool | None,
-) -> Prepared:
+def _claim(
+    store: Checkpoint, maps: Maps, law: Shaking | None, teams: Teams, settings: Settings
+) -> Prepared | None:
+    """Take the folder. If it is of format 1, return the preparation that the run began with."""
     comm, fixed = teams.comm, {name: value for name, value in settings.items() if name != "draws"}
-    prepared = None
-    if store:
-        with together(comm):
-            marks = fingerprint(problem, maps, law) if teams.index == 0 else {}
-        prepared, store.token = on_root(comm, lambda: (store.load_run(fixed, marks), store.token))
-        with together(comm):
-            if teams.leads:
-                store.require_writable()
-    if prepared is not None:
-        return prepared
-    with progress_bar(comm, progress, desc="finding modes", unit="mesh") as bar:
-        fresh = prepare(problem, maps, teams, settings["chains"], settings["correct_bias"], bar)
-    if store:
-        on_root(comm, lambda: store.save_run(fixed, marks, fresh))
-    return fresh
+    with together(comm):
+        marks = fingerprint(maps, law) if teams.index == 0 else {}
+    released, store.token = on_root(comm, lambda: (store.claim(fixed, marks), store.token))
+    with together(comm):
+        if teams.leads:
+            store.require_writable()
+    if released is None:
+        return None
+    maps.as_released()
+    return as_format_1(released, bool(settings["correct_bias"]))
 
 
 def _report_lost_modes(comm: MPI.Comm, prepared: Prepared, sampler: str) -> None:
@@ -200,21 +214,17 @@ def _report_lost_modes(comm: MPI.Comm, prepared: Prepared, sampler: str) -> None
         warn(comm, f"{text} They start from the best point found, and may need a longer warmup.")
 
 
+def _fill_groups(tables: Draws, k: int, outcome: Outcome, maps: Maps, prepared: Prepared) -> None:
+    tables.record(k, outcome.records)
+    if tables.needs_solves:
+        forward = maps.on(k)
+        if prepared.found[k]:
+            forward.anchor(prepared.modes[k])
+        tables.predict(k, forward, prepared.bias[k] if prepared.bias.ndim > 1 else prepared.bias)
+
+
 def _describe(
-    draws: Floats, outcome: Outcome, k: int, shape: tuple[int, int, int]
+    draws: Floats, outcome: Outcome, k: int, settings: Settings
 ) -> tuple[dict[str, Any], Floats]:
-    row = chain_statistics(draws)
-    row |= {name: outcome.statistics[name] for name in ("acceptance", "failures")}
-    return row, draws[pooled_rows(k, *shape[:2])]
-
-
-def _send_to_root(teams: Teams, kept: dict[int, Floats], samples: Floats | None) -> None:
-    comm = teams.comm.Dup()  # The user may have messages of their own under way.
-    if samples is not None:
-        for k in range(len(samples)):
-            if k not in kept:
-                comm.Recv(samples[k], source=teams.leader_of(k))
-    elif teams.leads:
-        for draws in kept.values():
-            comm.Send(draws, dest=0)
-    comm.Free()
+    row = chain_statistics(draws) | outcome.statistics
+    return row, draws[pooled_rows(k, settings["chains"], len(draws))]

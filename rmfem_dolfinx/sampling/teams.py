@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._parallel import bulk
 from .._types import Floats
 from ..mesh.arrays import gather, scatter
 from ..mesh.grid import Grid
@@ -50,7 +51,7 @@ class Teams:
         """Give every rank each chain's result, in order. Collective."""
         merged = {
             k: v
-            for part in self.comm.allgather(mine if self.leads else {})
+            for part in bulk(self.comm).allgather(mine if self.leads else {})
             for k, v in part.items()
         }
         return [merged[k] for k in range(len(merged))]
@@ -73,9 +74,9 @@ class Teams:
         pinned = np.concatenate(home.allgather(keys[law.pinned] if law else keys[:0]))
         takers = home.Split(0 if self.leads or home.rank == 0 else MPI.UNDEFINED)
         if takers != MPI.COMM_NULL:
-            arrays = takers.bcast(arrays) if takers.size > 1 else arrays
+            arrays = bulk(takers).bcast(arrays) if takers.size > 1 else arrays
             takers.Free()
-        copy = scatter(self.team, arrays)
+        copy = scatter(self.team, arrays, grid.domain.shapes)
         if law is None:
             return copy, None
         held = np.isin(copy.mesh.geometry.input_global_indices, pinned)

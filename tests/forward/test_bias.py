@@ -82,7 +82,12 @@ def test_a_model_that_returns_arrays_is_extrapolated_at_the_sensors():
         )
 
     posterior = rm.sample_posterior(
-        replace(problem, model=model), law, chains=3, draws=20, sampler="laplace"
+        replace(problem, model=model),
+        law,
+        chains=3,
+        draws=20,
+        sampler="laplace",
+        correct_bias="shared",
     )
     coarse, fine = (problem.forward(box(1, n, SELF)) for n in (8, 16))
 

@@ -30,9 +30,9 @@ def test_statistics_match_the_samples_and_arviz(posterior):
         [posterior.mean, posterior.std], [pooled.mean(axis=0), pooled.std(axis=0)]
     )
     np.testing.assert_allclose(posterior.interval(0.9), np.quantile(pooled, [0.05, 0.95], axis=0))
-    np.testing.assert_allclose(
-        posterior.noise_share, samples.var(axis=1).mean(axis=0) / pooled.var(axis=0)
-    )
+    chance = 0.75 * (samples.var(axis=1) / posterior.ess).mean(axis=0)
+    by_mesh = np.maximum(samples.mean(axis=1).var(axis=0) - chance, 0)
+    np.testing.assert_allclose(posterior.noise_share, 1 - by_mesh / pooled.var(axis=0))
     assert posterior.ess[2, 1] == pytest.approx(float(arviz.ess(samples[2:3, :, 1], method="mean")))
     halves = samples[2, :, 1].reshape(2, -1)
     assert posterior.rhat[2, 1] ** 2 == pytest.approx(
@@ -42,7 +42,7 @@ def test_statistics_match_the_samples_and_arviz(posterior):
 
 
 @pytest.mark.parametrize(
-    ("noise", "cells", "advice"), [(1e-4, 8, "A finer mesh"), (1e-2, 64, "Better or more sensors")]
+    ("noise", "cells", "advice"), [(1e-5, 8, "A finer mesh"), (1e-2, 64, "Better or more sensors")]
 )
 def test_the_summary_says_what_would_help(noise, cells, advice):
     posterior = rm.sample_posterior(
@@ -119,7 +119,7 @@ def test_arviz_opens_the_file(posterior, folder):
     posterior.save(folder / "p.nc")
     tree = arviz.from_netcdf(folder / "p.nc")
     np.testing.assert_array_equal(tree.posterior["xi"], WORLD.bcast(posterior.samples))
-    assert (tree.attrs["format_version"], tree.attrs["seed"]) == (1, "7")
+    assert (tree.attrs["format_version"], tree.attrs["seed"]) == (2, "7")
     assert len(arviz.summary(tree)) == 2
 
 
@@ -160,8 +160,8 @@ def test_damaged_foreign_and_newer_files_get_clear_errors(posterior, folder):
             rm.load_posterior(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         rm.load_posterior(path)
 
 

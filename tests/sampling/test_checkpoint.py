@@ -83,7 +83,7 @@ def test_an_unwritable_folder_is_found_before_the_run(folder):
     [
         ("cut", "truncated or damaged"),
         ("pickle", "truncated or damaged"),
-        ("newer", "format version 2"),
+        ("newer", "format version 3"),
     ],
 )
 def test_a_damaged_chain_file_is_named(folder, damage, message):
@@ -94,7 +94,7 @@ def test_a_damaged_chain_file_is_named(folder, damage, message):
     elif WORLD.rank == 0:
         np.savez(
             path,
-            header=json.dumps({"format_version": 2}),
+            header=json.dumps({"format_version": 3}),
             **({"kept": np.array([print])} if damage == "pickle" else {}),
         )
     with pytest.raises(ValueError, match=rf"chain-00002\.npz .*{message}"):

@@ -141,7 +141,7 @@ def test_a_users_model_is_built_once_a_mesh_and_gives_the_same_chain(sampler):
     calls = []
 
     def model(mesh, theta):
-        calls.append(type(mesh).__name__)
+        calls.append(mesh)
         return linear_model(mesh, theta)
 
     options = {"chains": 3, "draws": 40, "warmup": 20, "sampler": sampler}
@@ -150,9 +150,10 @@ def test_a_users_model_is_built_once_a_mesh_and_gives_the_same_chain(sampler):
         for m in (model, None)
     )
     np.testing.assert_allclose(everywhere(theirs), everywhere(ours), atol=1e-5)
-    assert (
-        WORLD.allreduce(calls) == ["Mesh"] * 5
-    )  # Three realisations, the mesh and its refinement.
+    # Three realisations and the mesh, the refinements of those, and the mesh refined twice.
+    assert len({id(mesh) for mesh in calls}) == len(calls)
+    assert {type(mesh).__name__ for mesh in calls} <= {"Mesh"}
+    assert WORLD.allreduce(len(calls)) - 9 in range(WORLD.size + 1)
 
 
 @pytest.mark.parametrize("model", [None, linear_model])

@@ -1,0 +1,130 @@
+"""What a run keeps of each draw: its memory, ArviZ's groups, and its way to rank 0."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from .._types import Floats, SolveError, one_of
+from ..forward.likelihood import Likelihood
+from ..forward.maps import ForwardMap
+from ..posterior.netcdf import GROUPS
+from ..posterior.record import Groups, Settings
+from ..statistics.readings import Readings
+from .hamiltonian import RECORDS
+from .teams import Teams
+
+_XI = "posterior", "xi"
+
+
+class Draws:
+    """The arrays ``(chains, draws, ...)`` of a run. Rank 0 has all, and the others their team's.
+
+    Args:
+        likelihood: The unknowns and the readings.
+        settings: The run's.
+        groups: Those of ArviZ that the user asked for. HMC always has its ``sample_stats``.
+        max_bytes: The most that they may take on rank 0.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, settings: Settings, groups: Iterable[str], max_bytes: float
+    ) -> None:
+        self._likelihood, self._seed = likelihood, settings["seed"]
+        self._shape = settings["chains"], settings["draws"] // settings["thin"]
+        groups = [groups] if isinstance(groups, str) else groups
+        self.groups = sorted({one_of("Each of groups", group, GROUPS) for group in groups})
+        row = np.dtype((float, (len(likelihood.readings),)))
+        self._kinds = {_XI: np.dtype((float, (likelihood.unknowns.size,)))}
+        for group in self.groups:
+            lp = group == "sample_stats"
+            self._kinds[group, "lp" if lp else "readings"] = np.dtype(float) if lp else row
+        self._solved = set(self._kinds) - {_XI}
+        if settings["sampler"] == "hmc":
+            self._kinds |= {
+                ("sample_stats", name): np.dtype(kind) for name, kind in RECORDS.items()
+            }
+            self._solved.discard(("sample_stats", "lp"))
+        self._require_room(max_bytes)
+        self._whole: dict[tuple[str, str], np.ndarray] = {}
+        self._mine: dict[int, dict[tuple[str, str], np.ndarray]] = {}
+
+    def _require_room(self, max_bytes: float) -> None:
+        if self._shape[1] == 0:
+            raise ValueError("thin is larger than draws, so no draw would be kept.")
+        each = float(sum(kind.itemsize for kind in self._kinds.values()))
+        if (needed := each * self._shape[0] * self._shape[1]) > max_bytes:
+            raise ValueError(
+                f"The kept draws would take {needed / 2**20:,.1f} MiB of memory"
+                f"{' with their groups' * bool(self.groups)}, over the limit of "
+                f"{max_bytes / 2**20:,.1f} MiB. "
+                f"Make thin {int(np.ceil(needed / max_bytes))} times larger, "
+                "use fewer chains, or raise max_bytes."
+            )
+
+    def allocate(self, teams: Teams) -> dict[int, Floats]:
+        """Return the place for ξ of each of this team's chains."""
+        if teams.comm.rank == 0:
+            self._whole = {key: np.empty(self._shape, kind) for key, kind in self._kinds.items()}
+        for k in teams.mine(self._shape[0]):
+            self._mine[k] = {
+                key: self._whole[key][k] if self._whole else np.empty(self._shape[1], kind)
+                for key, kind in self._kinds.items()
+            }
+        return {k: arrays[_XI] for k, arrays in self._mine.items()}
+
+    @property
+    def needs_solves(self) -> bool:
+        """Whether ``predict`` has anything to fill in."""
+        return bool(self._solved)
+
+    def record(self, k: int, records: dict[str, np.ndarray]) -> None:
+        """Take what the sampler recorded of chain ``k``."""
+        for name, values in records.items():
+            self._mine[k]["sample_stats", name][:] = values
+
+    def predict(self, k: int, forward: ForwardMap, shift: Floats) -> None:
+        """Solve again at chain k's draws, and fill in the groups. Collective on the team."""
+        likelihood, arrays, data = self._likelihood, self._mine[k], self._likelihood.readings
+        random = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(k, 0)))
+        root = np.linalg.inv(data.whitener) if data.whitener.size else None
+        precision = np.vecdot(data.whitener.T, data.whitener.T) if data.whitener.size else None
+        for i, xi in enumerate(draws := arrays[_XI]):
+            if i == 0 or (xi != draws[i - 1]).any():
+                plain, scale = np.full(len(data), np.nan), float(likelihood.scale(xi))
+                with suppress(SolveError):  # A Gaussian approximation may reach that far.
+                    plain = forward.predict(xi)
+                values = {
+                    "sample_stats": likelihood.log_posterior(xi, plain, shift),
+                    "log_likelihood": _pointwise(data, precision, plain + shift, scale),
+                }
+            noise = random.standard_normal(len(data))
+            noise = noise * data.noise_std if root is None else root @ noise
+            values["posterior_predictive"] = plain + shift + scale * noise
+            for group, name in self._solved:
+                arrays[group, name][i] = values[group]
+
+    def gather(self, teams: Teams) -> tuple[Floats | None, Groups]:
+        """Return ξ and the groups on rank 0. Collective; each array travels as a buffer."""
+        comm, groups = teams.comm.Dup(), Groups()  # The user may have messages of their own.
+        for k in range(self._shape[0]):
+            for key in self._kinds:
+                if self._whole and k not in self._mine:
+                    comm.Recv(self._whole[key][k], source=teams.leader_of(k))
+                elif not self._whole and teams.leads and k in self._mine:
+                    comm.Send(self._mine[k][key], dest=0)
+        comm.Free()
+        for (group, name), array in self._whole.items():
+            groups.setdefault(group, {})[name] = array
+        return groups.pop("posterior", {}).get("xi"), groups
+
+
+def _pointwise(
+    data: Readings, precision: Floats | None, predictions: Floats, scale: float
+) -> Floats:
+    """Return each reading's log-density given the others, which is what leaving it out needs."""
+    residuals, std = predictions - data.values, data.noise_std
+    if precision is not None:
+        residuals, std = data.whiten_transposed(data.whiten(residuals)) / precision, precision**-0.5
+    with np.errstate(invalid="ignore"):
+        return -((residuals / (scale * std)) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * scale * std)
