@@ -12,8 +12,8 @@ import numpy as np
 
 from .._jit import inline, lean_kernel
 from .._types import Floats, SolveError
-from ..forward.banded import Band, predict
-from ..forward.diffusion_maps import BandedMap
+from ..forward.compiled.banded import Band, predict, pull_back
+from ..forward.compiled.banded_map import BandedMap
 from ..forward.likelihood import Likelihood
 from ..forward.maps import ForwardMap
 from ..statistics.laws import coded, value_and_slope
@@ -59,11 +59,11 @@ def log_posterior(
     forward: ForwardMap, likelihood: Likelihood, bias: Floats, *, gradient: bool = False
 ) -> Density:
     """Return the log-density of ξ, compiled if the forward map is."""
-    if gradient or not isinstance(forward, BandedMap):
+    if not isinstance(forward, BandedMap):
         return PlainDensity(forward, likelihood, bias)
     data, law = likelihood.readings, likelihood.unknowns.noise_scale
     return BandDensity(
-        forward.band,
+        forward.band(adjoint=gradient),
         data.values - bias,
         data.noise_std,
         data.whitener,
@@ -97,3 +97,23 @@ def band_density(density: BandDensity, xi: Floats) -> float:
     for value in xi:
         total += value * value
     return -total / 2
+
+
+@inline
+def band_gradient(density: BandDensity, xi: Floats, gradient: Floats) -> float:
+    """Return the log-density, and write its gradient."""
+    value = band_density(density, xi)
+    if not math.isfinite(value):
+        return value
+    (scale, slope), weights, squares = _noise_scale(density, xi), density.band.predictions, 0.0
+    for i in range(len(weights)):
+        pull = density.white[i] / scale**2
+        squares += pull * density.white[i]
+        weights[i] = 0.0 if len(density.whitener) else -pull / density.noise_std[i]
+        for j in range(i + 1 if len(density.whitener) else 0):
+            weights[j] -= density.whitener[i, j] * pull
+    for j in range(len(xi)):
+        gradient[j] = -xi[j]
+    gradient[-1] += (squares - len(weights)) * slope / scale
+    pull_back(density.band, weights, gradient)
+    return value

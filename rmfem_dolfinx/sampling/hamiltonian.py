@@ -8,11 +8,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from .._jit import inline, lean_kernel
 from .._types import Floats, Ints
 from ..forward.compiled.tape import add, clear, copy, dot
-from .densities import Density
+from .densities import BandDensity, Density, band_gradient
 
 #: The first three are those of every chain. Divergences count after warm-up.
 STEPS, ACCEPTED, FAILED, GRADIENTS, DIVERGENCES, REPORTED = range(6)
@@ -66,6 +67,14 @@ def start(centre: Floats, factor: Floats) -> Hamiltonian:
 
 def _differentiate(density: Any, xi: Floats, gradient: Floats) -> float:
     return density(xi, gradient)
+
+
+@overload(_differentiate, jit_options={"_nrt": False})
+def _differentiate_compiled(density: Any, xi: Any, gradient: Any) -> Any:
+    def differentiate(density: Any, xi: Any, gradient: Any) -> float:
+        return band_gradient(density, xi, gradient)
+
+    return differentiate
 
 
 @lean_kernel
@@ -177,6 +186,9 @@ def _advance(
             counts[REPORTED] = counts[DIVERGENCES]
 
 
+_advance_compiled = lean_kernel(_advance)
+
+
 def _power(matrix: Floats, exponent: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T
@@ -215,12 +227,13 @@ def advance(
     Each takes the same count of normal numbers: a momentum, one for its length, and one for the
     Metropolis test. So the chain does not depend on how its steps are split into calls.
     """
+    run = _advance_compiled if isinstance(density, BandDensity) else _advance
     size, goal = len(chain.position), chain.counts[STEPS] + steps
     windows, work = [int(share * warmup) for share in _WINDOWS], np.zeros((5, size))
     while (done := chain.counts[STEPS]) < goal:
         stop = min([goal, *(end for end in windows if end > done)])
         normals = random.standard_normal((stop - done, size + 2))
-        _advance(density, chain, normals, warmup, thin, kept, records, work)
+        run(density, chain, normals, warmup, thin, kept, records, work)
         if stop in windows:
             if stop > windows[0]:
                 _fit_mass(chain)

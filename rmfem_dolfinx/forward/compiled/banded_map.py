@@ -1,0 +1,114 @@
+"""The map that solves by banded factors on one rank, and that compiled samplers call."""
+
+from typing import override
+
+import numpy as np
+
+from ..._types import Floats, SolveError
+from . import banded
+from .factors import envelope, substitute
+from .traced_map import UNSOLVABLE, Experiment, TracedMap
+from .tracing import Node
+
+#: Below this mean width of the band, rows beat tiles, and factoring costs less than iterating.
+_NARROW = 12
+#: CG stops when the error's energy norm is this share of the solution's.
+TOLERANCE = 1e-10
+
+
+def _aligned(count: int, size: int) -> Floats:
+    """Return rows of zeros that start on a cache line, if ``size`` is a multiple of eight."""
+    memory = np.zeros(count * size + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][: count * size].reshape(count, size)
+
+
+class BandedMap(TracedMap):
+    """With ``released``, it rounds as the release did that wrote checkpoints of format 1."""
+
+    lasting = True
+
+    def __init__(self, xi: Node, experiments: list[Experiment], released: bool) -> None:
+        super().__init__(xi, experiments)
+        leaders, matrices, shares = np.unique(self.leaders, return_inverse=True, return_counts=True)
+        layouts = [self._layouts[leader] for leader in leaders]
+        starts = [envelope(one.ends, one.free, False) for one in layouts]
+        widths = np.array([s[-1] / max(one.free, 1) for s, one in zip(starts, layouts)])
+        tiled = bool(widths.max() > _NARROW) and not released
+        if tiled:
+            starts = [envelope(one.ends, one.free, True) for one in layouts]
+        # As many iterations as cost one factorisation.
+        budget = (2 + widths / 12) / shares if tiled else 6 + widths // 3
+        self._iterations = np.where(widths > _NARROW, budget, 0).astype(np.int64)
+        longest, entries = max(map(len, starts)), max(s[-1] for s in starts)
+        self._band = banded.Band(
+            tape=self._tape,
+            forward=self._forward,
+            backward=self._forward[:0],
+            gradient=0,
+            spans=self._spans,
+            levels=self._levels,
+            sensors=self._sensors,
+            matrices=matrices,
+            ends=np.array([one.ends for one in layouts]),
+            sizes=np.array([(one.free, len(s)) for s, one in zip(starts, layouts)]),
+            starts=np.array([np.pad(s, (0, longest - len(s))) for s in starts]),
+            tiled=tiled,
+            anchor=banded.Anchor(
+                centre=np.zeros(self.size),
+                expansions=np.zeros((len(experiments), 1 + self.size, self._count + 8)),
+                factors=_aligned(len(layouts), entries),
+                goals=np.zeros(len(experiments)),
+                iterations=np.zeros(len(layouts), np.int64),
+            ),
+            factors=_aligned(len(layouts), entries),
+            current=np.zeros(len(layouts) + 1, bool),
+            solutions=self._solutions,
+            vectors=np.zeros((4, self._count + 8)),
+            predictions=np.zeros(len(self._sensors.weights)),
+        )
+
+    def band(self, *, adjoint: bool = False) -> banded.Band:
+        """Return the arrays for a kernel. ``pull_back`` needs the adjoint, and no anchor."""
+        if adjoint:
+            self.anchor(None)
+            program = self._adjoint
+            self._band = self._band._replace(
+                backward=program.whole, gradient=program.gradient.start
+            )
+        if self._band.tape is not self._tape:
+            self._band = self._band._replace(tape=self._tape)
+        return self._band
+
+    @override
+    def predict(self, xi: Floats) -> Floats:
+        if not banded.predict(self.band(), np.ascontiguousarray(xi)):
+            raise SolveError(UNSOLVABLE)
+        return self._band.predictions.copy()
+
+    @override
+    def _settle(self, xi: Floats) -> None:
+        band = self.band()
+        if not (band.current.all() and np.array_equal(band.tape.values[: self.size], xi)):
+            iterations, band.anchor.iterations[:] = band.anchor.iterations.copy(), 0
+            try:
+                self.predict(xi)
+            finally:
+                band.anchor.iterations[:] = iterations
+
+    @override
+    def _solve(self, experiment: int, load: Floats) -> Floats:
+        band = self._band
+        m = band.matrices[experiment]
+        starts = band.starts[m, : band.sizes[m, 1]]
+        matrix = self._matrix(experiment)._replace(starts=starts, tiled=band.tiled)
+        substitute(matrix, band.factors[m], load)
+        return load
+
+    @override
+    def anchor(self, xi: Floats | None) -> None:
+        anchor = self._band.anchor
+        anchor.iterations[:] = 0
+        if xi is not None and self._iterations.any():
+            anchor.goals[:] = TOLERANCE**2 * self._expand(xi, anchor.expansions)
+            anchor.centre[:], anchor.factors[:] = xi, self._band.factors
+            anchor.iterations[:] = self._iterations

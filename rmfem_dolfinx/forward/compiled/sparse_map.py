@@ -1,0 +1,197 @@
+"""The map that solves by PETSc: for large meshes, several ranks, or the user's own options."""
+
+from contextlib import suppress
+from typing import override
+
+import numpy as np
+from dolfinx import la
+from petsc4py import PETSc
+
+from ..._types import Floats, Options, SolveError
+from ...model import solver as solvers
+from ...model.solver import Solver, positive_options
+from . import tape as op
+from .banded_map import TOLERANCE
+from .factors import Matrix, subtract_flow
+from .traced_map import UNSOLVABLE, Experiment, TracedMap
+from .tracing import Node
+
+
+class _Inverse:
+    """Solves with the matrix that it was last given. All is collective."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        system, layout = experiment.system, experiment.layout
+        dofs, self._dim = system.space.dofmap.index_map, system.grid.dim
+        self._dofs, self._free = system.dofs[np.argsort(layout.number)], layout.free
+        self._work, self._comm = la.vector(dofs), system.grid.comm
+        self._given = system.problem.petsc_options
+        rows = dofs.local_to_global(self._dofs).astype(PETSc.IntType)
+        i, j = np.where(layout.ends[:, 1] < layout.free, rows[layout.ends.T], -1)  # PETSc skips −1.
+        sizes = dofs.size_local, dofs.size_global
+        self._matrix = PETSc.Mat().create(self._comm)
+        self._matrix.setSizes((sizes, sizes))
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(np.concatenate([i, j, rows]), np.concatenate([j, i, rows]))
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._x, self._b = self._matrix.createVecs()
+        self._solver: Solver | None = None
+        self.choices = positive_options(self._matrix, self._dim, self._given)
+
+    def take(self, matrix: Matrix, options: Options) -> None:
+        """Assemble ``matrix``, to be solved with these options."""
+        count, off = len(self._dofs), -matrix.conductance
+        diagonal = sum(np.bincount(end, matrix.conductance, count) for end in matrix.ends.T)
+        diagonal[: len(matrix.leak)] += matrix.leak
+        if self._comm.allreduce(not np.isfinite(diagonal).all()):
+            raise SolveError(UNSOLVABLE)
+        diagonal[self._free :] = 1
+        self._matrix.setValuesCOO(np.concatenate([off, off, diagonal]))
+        # Multigrid would keep parts of its last hierarchy, and a result depend on earlier calls.
+        if self._solver is None or options != self._options or options["pc_type"] != "cholesky":
+            if self._solver is not None:
+                self._solver.destroy()
+            self._solver, self._options = Solver(self._matrix, options), options
+
+    def __call__(self, load: Floats) -> Floats:
+        """Return the solution that is zero at the fixed vertices."""
+        assert self._solver is not None
+        work, free, owned = self._work, self._dofs[: self._free], self._b.getLocalSize()
+        work.array[:] = 0
+        work.array[free] = load[: self._free]
+        work.scatter_reverse(la.InsertMode.add)
+        self._b.array[:] = work.array[:owned]
+        self._solver.solve(self._b, self._x)
+        work.array[:owned] = self._x.array_r
+        work.scatter_forward()
+        result = np.zeros(len(load))
+        result[: self._free] = work.array[free]
+        return result
+
+    def close(self) -> None:
+        """Free PETSc's objects."""
+        for item in (self._solver, self._matrix, self._x, self._b):
+            if item is not None:
+                item.destroy()
+
+
+class SparseMap(TracedMap):
+    """Near an anchor it runs CG, with the anchor's factor or multigrid as the preconditioner.
+
+    Then a step assembles and factors nothing. A result depends on ξ and the anchor alone.
+    """
+
+    def __init__(self, xi: Node, experiments: list[Experiment]) -> None:
+        super().__init__(xi, experiments)
+        self._own = {e: _Inverse(experiments[e]) for e in sorted(set(self.leaders))}
+        self._experiments = {e: experiments[e]._replace(traced=None) for e in self._own}
+        self._frozen: dict[int, _Inverse] = {}
+        self._ready: dict[
+            int, int
+        ] = {}  # Which of its choices each matrix at this ξ is set up for.
+        self._settled = False
+        self._centre = self._expansions = self._energies = np.zeros(0)
+
+    @override
+    def predict(self, xi: Floats) -> Floats:
+        self._settled = False
+        self._settle(xi)
+        return self._observe(self._solutions, self._levels)
+
+    @override
+    def _settle(self, xi: Floats) -> None:
+        if self._settled and np.array_equal(self._tape.values[: self.size], xi):
+            return
+        self._settled, self._ready, self._tape.values[: self.size] = False, {}, xi
+        if self._comm.allreduce(not op.run(self._tape, self._forward)):
+            raise SolveError(UNSOLVABLE)
+        for e, u in enumerate(self._solutions):
+            *_, load, given = self._parts(self._spans[e])
+            free, near = self._layouts[e].free, len(self._centre) > 0
+            u[: self._count] = given
+            if near:
+                u[:free] = np.append(1, xi - self._centre) @ self._expansions[e, :, :free]
+            rest = np.pad(load, (0, 8))
+            subtract_flow(self._matrix(e), u, rest)
+            if (change := self._iterate(e, rest, self._energies[e] if near else 0.0)) is None:
+                u[:free], rest = 0, np.pad(load, (0, 8))  # The guess may be far worse than none.
+                subtract_flow(self._matrix(e), u, rest)
+                change = self._solve_afresh(e, rest)
+            u += change
+        self._settled = True
+
+    @override
+    def _solve(self, experiment: int, load: Floats) -> Floats:
+        result = self._iterate(experiment, load.copy(), 0.0)
+        return self._solve_afresh(experiment, load) if result is None else result
+
+    def _solve_afresh(self, experiment: int, load: Floats) -> Floats:
+        leader = self.leaders[experiment]
+        inverse = self._own[leader]
+        for choice in range(self._ready.get(leader, 0), len(inverse.choices)):
+            if self._ready.get(leader) != choice:
+                inverse.take(self._matrix(leader), inverse.choices[choice])
+                self._ready[leader] = choice
+            with suppress(SolveError if choice + 1 < len(inverse.choices) else ()):
+                return inverse(load)
+        raise SolveError(UNSOLVABLE)
+
+    def _iterate(self, experiment: int, r: Floats, energy: float) -> Floats | None:
+        """Run CG from zero, for an addition to a solution of this energy. None if that is slow."""
+        leader, matrix = self.leaders[experiment], self._matrix(experiment)
+        if leader not in self._frozen or leader in self._ready:
+            return None
+        x, p, previous = np.zeros(len(r)), np.zeros(len(r)), np.inf
+        with suppress(SolveError), np.errstate(all="ignore"):
+            for iteration in range(_ITERATIONS):
+                z, q = self._frozen[leader](r), np.zeros(len(r))
+                if (product := self._comm.allreduce(r @ z)) == 0:
+                    return x
+                p = z + product / previous * p
+                subtract_flow(matrix, p, q)
+                step = -product / self._comm.allreduce(p @ q)
+                x += step * p
+                r += step * q
+                # This step took step · product of the error's energy, which shrinks as before.
+                left, previous = step * product * min(product / previous, 1), product
+                energy = energy or step * product
+                if iteration and 0 <= left <= TOLERANCE**2 * energy:
+                    return x
+        return None
+
+    @override
+    def anchor(self, xi: Floats | None) -> None:
+        while self._frozen:
+            self._frozen.popitem()[1].close()
+        self._centre, self._settled = np.zeros(0), False
+        if xi is None:
+            return
+        self._tape.values[: self.size] = xi
+        op.run(self._tape, self._forward)
+        for e, experiment in self._experiments.items():
+            if not experiment.system.problem.petsc_options:
+                inverse = self._frozen[e] = _Inverse(experiment)
+                inverse.take(self._matrix(e), _preconditioner(inverse.choices, experiment))
+        if self._frozen:
+            self._expansions = np.empty((len(self._solutions), 1 + self.size, self._count + 8))
+            self._energies, self._centre = self._expand(xi, self._expansions), xi.copy()
+            self._settled = False
+
+    @override
+    def close(self) -> None:
+        self.anchor(None)
+        while self._own:
+            self._own.popitem()[1].close()
+
+
+#: Iterations of CG after which a matrix gets a factor or a hierarchy of its own.
+_ITERATIONS = 50
+
+
+def _preconditioner(choices: list[Options], experiment: Experiment) -> Options:
+    """A factor that serves a whole chain pays on larger meshes than one for a single solve."""
+    system = experiment.system
+    size, dim = system.space.dofmap.index_map.size_global, system.grid.dim
+    if size <= solvers.DIRECT_LIMIT[dim] * (1 if dim == 3 else 4):
+        return choices[-1]
+    return {"ksp_type": "preonly", "pc_type": "gamg"}
