@@ -211,16 +211,21 @@ class BoundaryData:
             parts[part[0]] = i
         return measure(self._grid, "facet", parts)
 
+    def degrees(self, degree: int | None) -> list[int]:
+        """Return the quadrature degree of each Neumann part, and then of each film."""
+        order = self._space.ufl_element().degree
+        needed = [degree_for(g, order) for _, g in self.neumann]
+        # One rule for both sides, so that u = ambient passes no flux.
+        needed += [degree_for(h, max(2 * order, degree_for(u, order))) for _, h, u in self.robin]
+        return [degree or own for own in needed]
+
     def terms(self, u: Expr, v: Expr, degree: int | None) -> tuple[list[Form], list[Form]]:
         """Return the integrals that join the bilinear form, and those that join the load."""
-        grid, order = self._grid, self._space.ufl_element().degree
-        left, right = [], []
-        for i, (_, g) in enumerate(self.neumann, 1):
-            right.append(as_ufl(grid, g) * v * self._ds(i, degree=degree or degree_for(g, order)))
-        for i, film in enumerate(self.robin, 1 + len(self.neumann)):
-            # One rule for both sides, so that u = ambient passes no flux.
-            needed = degree_for(film.h, max(2 * order, degree_for(film.ambient, order)))
-            h, ds = as_ufl(grid, film.h), self._ds(i, degree=degree or needed)
+        grid, left = self._grid, []
+        measures = [self._ds(i, degree=own) for i, own in enumerate(self.degrees(degree), 1)]
+        right = [as_ufl(grid, g) * v * ds for (_, g), ds in zip(self.neumann, measures)]
+        for film, ds in zip(self.robin, measures[len(self.neumann) :]):
+            h = as_ufl(grid, film.h)
             left.append(h * u * v * ds)
             right.append(h * as_ufl(grid, film.ambient) * v * ds)
         return left, right

@@ -127,13 +127,12 @@ class System:
     @cached_property
     def _lower_terms(self) -> tuple[list[Form], Form]:
         """The reaction's and the films' parts of the bilinear form, and the load."""
-        u, v, order = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), self.degree
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         mesh, degree = self.grid.mesh, self.problem.quadrature_degree
         left, right = self.boundary.terms(u, v, degree)
         if not self.reaction.vanishes:
-            dx = ufl.dx(mesh, degree=self._degree(self.reaction, 2 * order))
-            left.append(self.reaction.ufl() * u * v * dx)
-        return left, sum(right, self.source.ufl() * v * ufl.dx(mesh, degree=self._source_degree))
+            left.append(self.reaction.ufl() * u * v * ufl.dx(mesh, degree=self.reaction_degree))
+        return left, sum(right, self.source.ufl() * v * ufl.dx(mesh, degree=self.source_degree))
 
     @property
     def degree(self) -> int:
@@ -147,8 +146,14 @@ class System:
         return sum(terms[1:], terms[0]) if terms else None
 
     @cached_property
-    def _source_degree(self) -> int:
+    def source_degree(self) -> int:
+        """The degree of the source's quadrature rule."""
         return self.problem.quadrature_degree or degree_for(self.source.ufl(), self.degree)
+
+    @property
+    def reaction_degree(self) -> int:
+        """The degree of the reaction's quadrature rule."""
+        return self._degree(self.reaction, 2 * self.degree)
 
     def bilinear(self, kappa: Expr, degree: int) -> Form:
         """Return the bilinear form for this conductivity, and this rule for its term."""
@@ -162,7 +167,8 @@ class System:
         return self.kappa.ufl() if self._factor is None else self._factor * self.kappa.ufl()
 
     @property
-    def _stiffness_degree(self) -> int:
+    def stiffness_degree(self) -> int:
+        """The degree of the stiffness's quadrature rule."""
         if self._factor is not None:
             return self.problem.quadrature_degree or 2 * self.degree
         return self._degree(self.kappa, 2 * self.degree - 2)
@@ -178,7 +184,7 @@ class System:
 
     def check(self) -> None:
         """Refuse coefficients that, as they now stand, leave no unique solution."""
-        self.kappa.means(self._stiffness_degree)
+        self.kappa.means(self.stiffness_degree)
         if self.reaction.vanishes and not self.boundary.robin:
             return
         grid, anchors = self.grid, np.zeros(len(self.grid.x), bool)
@@ -199,7 +205,7 @@ class System:
             b.array[:] += self.points.vector(self.space)
         b.scatter_reverse(la.InsertMode.add)
         if self.grid.comm.allreduce(int(not np.isfinite(b.array).all())):
-            self.source.means(self._source_degree)  # Names the place, if the source is at fault.
+            self.source.means(self.source_degree)  # Names the place, if the source is at fault.
             raise DatumError("source, neumann and robin must be finite, but one of them is not.")
         return b.array
 
@@ -207,9 +213,7 @@ class System:
     def linear(self) -> LinearSystem:
         """Its matrix and solution."""
         if self._linear is None:
-            self._linear = LinearSystem(
-                self, self.conductivity, self._stiffness_degree, self._peers
-            )
+            self._linear = LinearSystem(self, self.conductivity, self.stiffness_degree, self._peers)
         return self._linear
 
     def solve(self) -> fem.Function:
@@ -224,7 +228,7 @@ class System:
     def equation(self) -> Equation:
         """Return the equation that ``solve`` solves."""
         linear, boundary = self.linear, self.boundary
-        bilinear = self.bilinear(self.conductivity, self._stiffness_degree)
+        bilinear = self.bilinear(self.conductivity, self.stiffness_degree)
         walls = [np.zeros_like(self.grid.facets.exterior), *(p.where for p in boundary.dirichlet)]
 
         def given() -> Floats:
