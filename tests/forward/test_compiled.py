@@ -132,7 +132,7 @@ def test_a_coefficient_out_of_range_is_unsolvable_even_if_the_matrix_stays_defin
     def model(mesh, unknowns):
         s = unknowns["s"]
         data = {
-            "kappa": {"kappa": lambda x: ufl.conditional(x[0] + x[1] < 0.15, s, 1)},
+            "kappa": {"kappa": lambda x: ufl.conditional(x[0] + x[1] < 0.2, s, 1)},
             "matrix": {"kappa": [[1, 1 - s], [1 - s, 1]]},
             "reaction": {"reaction": s},
             "robin": {"robin": {"right": (s, 0.0)}},
