@@ -18,6 +18,7 @@ _USUAL = (
     "medit:ref",
     "cellentityids",
     "materialids",
+    "cell_tags",
 )
 #: What they number cells with besides.
 _NO_TAGS = ("gmsh:geometrical", "vtk", "globalelementid")

@@ -56,6 +56,12 @@ class Block(NamedTuple):
     order: int = 1
     edges: str = ""
 
+    def taken(self, rows: Any) -> "Block":
+        """Return some of the elements."""
+        entities = None if self.entities is None else self.entities[rows]
+        numbers, nodes, tags = self.numbers[rows], self.nodes[rows], self.tags[rows]
+        return self._replace(numbers=numbers, nodes=nodes, tags=tags, entities=entities)
+
 
 @dataclass
 class FileMesh:

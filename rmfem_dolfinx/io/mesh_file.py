@@ -14,16 +14,26 @@ from .._parallel import together, warn
 from .._types import show
 from ..mesh.arrays import MeshArrays, scatter
 from ..mesh.domain import UNTAGGED, Domain
+from .abaqus_file import parse_abaqus
 from .cleaning import clean
 from .contacts import contacts
+from .dolfin_file import parse_dolfin
 from .elements import FileMesh, require_size
 from .gmsh_file import parse_gmsh
-from .xdmf_file import parse_xdmf
+from .meshio_file import parse_med, parse_medit, parse_vtu
+from .xdmf_file import MissingArrays, parse_xdmf
 
 _PARSERS = {
     ".msh": lambda path: parse_gmsh(path.read_bytes()),
     ".xdmf": parse_xdmf,
     ".xmf": parse_xdmf,
+    ".inp": parse_abaqus,
+    ".med": parse_med,
+    ".vtu": parse_vtu,
+    ".mesh": parse_medit,
+    ".meshb": parse_medit,
+    ".xml": parse_dolfin,
+    ".xml.gz": parse_dolfin,
 }
 
 
@@ -40,7 +50,8 @@ def read_mesh(
 
     Args:
         path: A Gmsh ``.msh`` file (2.2 or 4.1, text or binary) or an ``.xdmf`` file. With the
-            ``meshio`` extra, also Abaqus, MED, VTK, Medit or DOLFIN XML.
+            ``meshio`` extra, also Abaqus ``.inp``, ``.med``, ``.vtu``, Medit ``.mesh`` or
+            ``.meshb``, or DOLFIN ``.xml``.
         comm: The ranks to distribute the mesh over. Rank 0 reads the file.
         facets: A second file that holds the tagged facets, as meshio's users keep them.
 
@@ -73,12 +84,15 @@ def _read(path: Path, facets: Path | None = None) -> tuple[MeshArrays, list[str]
 def _blaming(what: str) -> Iterator[None]:
     try:
         yield
+    except MissingArrays:
+        raise
     except (ValueError, OverflowError) as error:
         raise ValueError(f"Cannot read {what}: {str(error).rstrip('.')}.") from error
 
 
 def _parse(path: Path) -> FileMesh:
-    if (parser := _PARSERS.get(path.suffix.lower())) is None:
+    parser = next((p for end, p in _PARSERS.items() if path.name.lower().endswith(end)), None)
+    if parser is None:
         raise ValueError(f"a mesh file must end in one of {', '.join(_PARSERS)}")
     require_size(path.stat().st_size)
     return parser(path)

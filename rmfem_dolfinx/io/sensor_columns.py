@@ -8,14 +8,24 @@ from typing import Any
 from .sensor_numbers import is_number
 from .sensor_table import Row
 
-ROLES = ("x", "y", "z", "value", "std", "name")
+#: The components of the direction that a sensor reads along.
+COMPONENTS = ("direction_x", "direction_y", "direction_z")
+#: The roles that hold text. A direction there is the letter of an axis.
+TEXTS = ("name", "direction")
+ROLES = ("x", "y", "z", "value", "std", *TEXTS, *COMPONENTS)
 _TITLES = {
     **{a: f"{a}|{a} coord|{a} coordinate|{a} pos|{a} position|pos {a}|position {a}" for a in "xyz"},
     "value": "value|values|val|reading|readings|measurement|observation",
     "std": "std|stdev|stddev|std dev|sd|sigma|σ|noise std|standard deviation",
     "name": "name|sensor|sensor name|sensor id|id|label",
+    "direction": "direction|dir|component",
+    **{f"direction_{a}": f"direction {a}|dir {a}|dir{a}|{a} direction|{a} dir" for a in "xyz"},
 }
 _ALIASES = {title: role for role, titles in _TITLES.items() for title in titles.split("|")}
+#: What surveys call their coordinates. These count only where nothing else is x.
+_SURVEY = {"easting": "x", "northing": "y"} | {
+    a + suffix: a for a in "xyz" for suffix in ("location", " location", "loc", " loc", "coord")
+}
 _LENGTHS = {"m", "cm", "mm", "um", "μm", "nm", "km", "in", "ft"}
 _UNITS = _LENGTHS | {"k", "mk", "c", "°c", "degc", "f", "°f", "pa", "kpa", "mpa", "bar", "v", "mv"}
 
@@ -63,13 +73,11 @@ def roles_in(fields: list[Any], request: dict[str, Any]) -> dict[str, list[int]]
                 i for i, f in enumerate(fields) if split_title(f)[0] == _plain(title)
             ]
     taken = {i for places in found.values() for i in places} | set(request.values())
-    for i, field in enumerate(fields):
-        role = (
-            _ALIASES.get(split_title(field)[0], "")
-            if isinstance(field, str) and len(field) < 200
-            else ""
-        )
-        if role and role not in request and i not in taken:
+    titles = [split_title(f)[0] if isinstance(f, str) and len(f) < 200 else "" for f in fields]
+    has_x = "x" in request or "x" in map(_ALIASES.get, titles)
+    aliases = _ALIASES if has_x else _ALIASES | _SURVEY
+    for i, title in enumerate(titles):
+        if (role := aliases.get(title)) and role not in request and i not in taken:
             found.setdefault(role, []).append(i)
     return {role: places for role, places in found.items() if places}
 
@@ -78,7 +86,7 @@ def from_header(header: Row, request: dict[str, Any], units: Row | None) -> Colu
     """Assign the roles by title, and refuse titles or units that conflict."""
     found, titles = roles_in(header.fields, request), header.fields
     for role, places in found.items():
-        if len(places) > 1 and role != "name":
+        if len(places) > 1 and role not in TEXTS:
             both = " and ".join(repr(titles[i]) for i in places)
             raise ValueError(
                 f"line {header.line} is ambiguous: {both} could each be {role}. "
@@ -87,6 +95,8 @@ def from_header(header: Row, request: dict[str, Any], units: Row | None) -> Colu
     columns = {role: places[0] for role, places in found.items()}
     columns |= {role: place for role, place in request.items() if not isinstance(place, str)}
     needed = {"x", "value", *request} | ({"y"} if "z" in columns else set())
+    if set(COMPONENTS) & set(columns):
+        needed |= set(COMPONENTS[:2])
     for role in (role for role in ROLES if role in needed - set(columns)):
         raise ValueError(
             f"line {header.line} has no column for {request.get(role, role)!r}; its columns are "
@@ -118,12 +128,11 @@ def is_units(row: Row) -> bool:
     )
 
 
-def from_position(first: Row, request: dict[str, Any], noise_given: bool) -> Columns:
+def from_position(line: int, count: int, request: dict[str, Any], noise_given: bool) -> Columns:
     """Assign the roles in a file that has no header."""
-    count = len(first.fields)
     if any(isinstance(title, str) for title in request.values()):
         raise ValueError(
-            f"no line before line {first.line} has the column titles {list(request.values())}"
+            f"no line before line {line} has the column titles {list(request.values())}"
         )
     if request:
         if not {"x", "value"} <= set(request) or ("z" in request and "y" not in request):
@@ -136,7 +145,7 @@ def from_position(first: Row, request: dict[str, Any], noise_given: bool) -> Col
     if count == 2 or (count < 5 and noise_given):
         return dict(zip((*"xyz"[: count - 1], "value"), range(count)))
     raise ValueError(
-        f"it has no header, so the {count} columns of line {first.line} are ambiguous. "
-        "Pass noise_std if "
-        "they are coordinates and a value, or list them, as in columns=['x', 'y', 'value', 'std']"
+        f"it has no header, so the {count} columns of line {line} are ambiguous. "
+        "Pass noise_std if they are coordinates and a value, or list them, as in "
+        "columns=['x', 'y', 'value', 'std']"
     )

@@ -123,7 +123,9 @@ def workbook_rows(data: bytes, sheet: str | None, max_bytes: float) -> dict[str,
             [book[sheet]] if sheet else [p for p in book.worksheets if p.sheet_state == "visible"]
         )
         return {page.title: list(_sheet_rows(page)) for page in pages}
-    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError) as error:
+    except ValueError:
+        raise
+    except Exception as error:  # Damage surfaces as whatever zipfile, zlib or openpyxl met.
         raise ValueError(f"it is not a whole .xlsx workbook ({error})") from None
 
 

@@ -5,12 +5,12 @@ is named, and cannot unpack compressed arrays.
 """
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
+from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
@@ -20,6 +20,7 @@ from ..mesh.domain import UNTAGGED
 from . import elements as el
 from .cell_data import ENTITIES, choose_tags, require_stored
 from .elements import Block, FileMesh, as_integers, numbers_in, require_count, require_size
+from .xml_file import parse_xml
 
 #: By their code in a mixed topology: XDMF's types, with their shapes and numbers of nodes.
 _TYPES = {
@@ -45,22 +46,8 @@ _TYPES = {
 _CODES = {name: code for code, (names, _, _) in _TYPES.items() for name in names.split()}
 
 
-def parse_xml(path: Path) -> Element:
-    """Return the root of an XML file. It may declare no entities, and includes are not followed."""
-
-    def refuse(name: str, *_: object) -> None:
-        raise ValueError(f"it uses the XML entity {name!r}, and entities are not expanded")
-
-    builder, parser = TreeBuilder(), expat.ParserCreate()
-    parser.buffer_text, parser.buffer_size = True, 2**20
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
-    parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
-    try:
-        parser.Parse(path.read_bytes(), True)
-    except (expat.ExpatError, LookupError) as error:
-        raise ValueError(f"its XML is damaged ({error})") from error
-    return builder.close()
+class MissingArrays(FileNotFoundError, ValueError):
+    """A file names another that is not there: either was lost, or the name is damaged."""
 
 
 class _Arrays:
@@ -93,8 +80,8 @@ class _Arrays:
         return values.reshape(shape)
 
     def _beside(self, name: str) -> Path:
-        if not (path := self._path.parent / name).is_file():
-            raise FileNotFoundError(f"{self._path} keeps its data in {name}, which is missing.")
+        if not os.path.isfile(path := self._path.parent / name):
+            raise MissingArrays(f"{self._path} keeps its data in {name}, which is missing.")
         return path
 
     def _from_hdf5(self, name: str, key: str, count: int) -> np.ndarray:
@@ -128,7 +115,7 @@ def _require_length(held: int, claimed: int, what: str) -> None:
 
 def parse_xdmf(path: Path) -> FileMesh:
     """Parse an XDMF file. One that holds tags alone gives no nodes."""
-    grids, arrays, notes = _grids(parse_xml(path)), _Arrays(path), list[str]()
+    grids, arrays, notes = _grids(parse_xml(path.read_bytes())), _Arrays(path), list[str]()
     blocks = [list(_blocks(grid.findall("Topology")[0], arrays)) for grid in grids]
     dims = [max((block.shape.dim for block in own), default=0) for own in blocks]
     nodes = {i: _nodes(g, arrays) for i, grid in enumerate(grids) for g in grid.findall("Geometry")}
