@@ -5,8 +5,8 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import bsr_array, coo_array, eye_array, kron
-from scipy.sparse.linalg import spsolve
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._parallel import together
 from .._types import Bools, Floats, Ints
@@ -20,6 +20,8 @@ from .surface import Surface
 
 #: The share of its quality that a cell keeps in one step, and that the worst cell ever keeps.
 _KEPT, _FLOOR = 0.5, 0.25
+#: No cell is spoiled that keeps this quality, a tenth of the best, and twice that floor.
+_FAIR = 0.08
 #: How many rings of neighbours may make room, tried in turn; and the most cells among them.
 _RINGS, _MOST_CELLS = (2, 6, 18), 50_000
 
@@ -43,7 +45,8 @@ def snap(grid: Grid) -> None:
         cells = grid.cells[moves.any(axis=1)[grid.cells].any(axis=1)]
         before = _quality(x[cells])
         after, before = _quality(x[cells] + moves[cells]) * np.sign(before), np.abs(before)
-        cells = cells[after < np.clip(lineage.floor, _KEPT * before, 0.97 * before)]
+        least = np.clip(lineage.floor, _KEPT * before, 0.97 * before)
+        cells = cells[after < np.minimum(least, max(_FAIR, 2 * lineage.floor))]
         return _vertices_of(grid, cells), comm.allreduce(len(cells))
 
     near, count = spoiled(moves)
@@ -220,10 +223,15 @@ def _extended(grid: Grid, cells: Ints, moves: Floats, projectors: Floats) -> Flo
     hats = cell_gradients(x, corners)[1]  # Without the volumes as weights, small cells are stiff.
     places = np.repeat(corners, dim + 1, axis=1).ravel(), np.tile(corners, dim + 1).ravel()
     stiffness = coo_array(((hats @ hats.mT).ravel(), places)).tocsr()
-    stiffness = kron(stiffness / stiffness.diagonal()[:, None], eye_array(dim))
-    keep = bsr_array((free, np.arange(len(x)), np.arange(len(x) + 1)))
-    system = keep @ stiffness @ keep + eye_array(x[:, :dim].size) - keep
-    more = keep @ spsolve(system.tocsc(), -keep @ (stiffness @ given.ravel()))
+    scale = 1 / np.sqrt(stiffness.diagonal()[:, None])
+
+    def allowed(rows: Floats) -> Floats:
+        return scale * np.vecdot(free, rows.reshape(-1, 1, dim))
+
+    system = LinearOperator(
+        (given.size,) * 2, lambda rows: allowed(stiffness @ allowed(rows)), dtype=float
+    )
+    more = allowed(cg(system, -allowed(stiffness @ given).ravel(), rtol=1e-4, maxiter=200)[0])
     result, mine = moves.copy(), np.flatnonzero(np.isin(keys, known))
-    result[mine] += more.reshape(-1, dim)[np.searchsorted(known, keys[mine])]
+    result[mine] += more[np.searchsorted(known, keys[mine])]
     return result
