@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
 import ufl
@@ -25,39 +24,10 @@ from ..statistics.readings import Key, of_experiment
 from ..statistics.unknowns import listed
 from .likelihood import Likelihood
 from .maps import basis_at
+from .named import Number, call_named
 
 #: What a user may pass for the model of an inverse problem.
 InverseModel = Diffusion | Mapping[str, Diffusion] | Callable[..., object]
-
-
-class _Number(fem.Constant):
-    """A named unknown, which notes whether its value of the moment has been taken."""
-
-    taken = False
-
-    @property
-    def value(self) -> Floats:
-        self.taken = True
-        return super().value
-
-    @value.setter
-    def value(self, new: Floats) -> None:
-        super().value[...] = new
-
-
-class _UnknownNameError(KeyError, ValueError):
-    """A missing key to the model, and bad input to whoever called it."""
-
-    __str__ = ValueError.__str__
-
-
-class _Named(dict[str, fem.Constant | fem.Function]):
-    """The unknowns as the model gets them."""
-
-    def __missing__(self, name: str) -> NoReturn:
-        raise _UnknownNameError(
-            f"The model asks for unknowns[{name!r}], which the prior lacks; it has {listed(self)}."
-        )
 
 
 def by_experiment(stated: object, keys: Iterable[Key]) -> dict[Key, object]:
@@ -98,7 +68,7 @@ class Stated:
         self.scaled = None if callable(model) else self.unknowns.fields["theta"]
         zero, keys = np.zeros(self.unknowns.size), likelihood.readings.experiments
         self.constants = {
-            name: _Number(grid.mesh, np.float64(self.unknowns.value(name, zero)))
+            name: Number(grid.mesh, np.float64(self.unknowns.value(name, zero)))
             for name in self.unknowns.numbers
         }
         self._bases: dict[str, Floats] = {}
@@ -108,12 +78,12 @@ class Stated:
             self.models = by_experiment(model, keys)
             return
         given = self.constants | self.thetas
-        named = _Named({name: given[name] for name in self.unknowns.laws if name in given})
+        named = {name: given[name] for name in self.unknowns.laws if name in given}
         with together(grid.comm, may_communicate=True):
-            try:
-                stated = model(view(grid), named if self.unknowns.named else given["theta"])
-            finally:  # NumPy fails on a Constant in ways that hide the cause.
-                self._require_live()
+            if self.unknowns.named:
+                stated = call_named(model, view(grid), named)
+            else:
+                stated = model(view(grid), given["theta"])
             self.models = by_experiment(stated, keys)
             for key, one in self.models.items():
                 if not callable(getattr(one, "solve", None)):
@@ -122,16 +92,6 @@ class Stated:
                         "something else with a .solve() method, such as a LinearProblem, "
                         f"not {type(one).__name__}."
                     )
-
-    def _require_live(self) -> None:
-        for name, constant in self.constants.items():
-            if constant.taken:
-                raise TypeError(
-                    f"The model turns unknowns[{name!r}] into a Python float or array, which would "
-                    "freeze it: the model is called once, and the Constant is changed in place. "
-                    "Use it as it is, with ufl.exp and the like in place of math's or NumPy's, or "
-                    "read it only inside .solve()."
-                )
 
     @cached_property
     def thetas(self) -> dict[str, fem.Function]:
