@@ -25,6 +25,7 @@ from .adaptivity.marking import mark
 from .estimation.calibrated import estimate_error
 from .estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from .estimation.estimate import ErrorEstimate
+from .estimation.goal import GoalEstimate, estimate_goal
 from .estimation.paper import eta1, eta2
 from .forward.problem import InverseProblem
 from .io.mesh_file import read_mesh
@@ -54,6 +55,7 @@ __all__ = [
     "Ensemble",
     "ErrorEstimate",
     "Flux",
+    "GoalEstimate",
     "InverseProblem",
     "KLPrior",
     "LogNormal",
@@ -68,6 +70,7 @@ __all__ = [
     "adapt",
     "babuska_rheinboldt_estimate",
     "estimate_error",
+    "estimate_goal",
     "eta1",
     "eta2",
     "evaluate",

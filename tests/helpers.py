@@ -145,9 +145,8 @@ def launch(code, folder, ranks=1, **environment):
     script = folder / "script.py"
     script.write_text("import rmfem_dolfinx as rm\n" + textwrap.dedent(code))
     command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, str(script)]
-    environment = (
-        os.environ | {"PYTHONPATH": f"{ROOT}/tests:{ROOT}/benchmarks:{ROOT}/demos"} | environment
-    )
+    path = f"{ROOT}:{ROOT}/tests:{ROOT}/benchmarks:{ROOT}/demos"
+    environment = os.environ | {"PYTHONPATH": path} | environment
     pipe = subprocess.PIPE
     return subprocess.Popen(
         command,

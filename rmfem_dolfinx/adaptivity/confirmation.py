@@ -1,89 +1,108 @@
-"""Looking for error that leaves no trace in the solution, before convergence is declared."""
+"""Checking an estimate against a solve on a uniformly finer mesh, as seldom as is safe.
 
-from collections.abc import Callable
+A check costs 2^d steps. So the first is made early, when the finer mesh is no larger than the
+last one will be. Only an estimate that fails it is checked again.
+"""
+
+import math
 
 import numpy as np
-from dolfinx import fem
 
-from .._parallel import together
-from .._types import Floats
-from ..estimation.estimate import ErrorEstimate, Subject
+from .._types import Floats, Ints
+from ..estimation.surplus import lagrange, table
 from ..mesh.grid import Grid
 from ..mesh.locate import weights_in
 from ..mesh.refinement import split
-from ..mesh.simplex import cell_diameters, cell_sizes, spread_points
-from ..model.data import CellDatum
-from ..model.diffusion import Diffusion
-from .marking import indicators_of
+from ..mesh.simplex import barycentric
 
-#: A mesh is refined to at least this many cells for the second opinion.
+#: The finer mesh has at least this many cells.
 FINE_CELLS = 8192
-#: The source is sampled at about this many points, or 16 a cell if that is more.
-_SOURCE_SAMPLES = 2**20
-
-#: Squared errors on the owned cells, and the relative error that they amount to.
-Finding = tuple[Floats, float]
-
-
-def _relative(subject: Subject, squares: Floats) -> float:
-    energy, noise = subject.energies()
-    sums = np.array([squares.sum(), energy.sum(), noise])
-    error, norm, noise = np.sqrt(subject.grid.comm.allreduce(sums))
-    return 0.0 if error <= noise else float(error / norm) if norm else np.inf
+#: Above this relative error, a mesh says little about how the estimate does on the next ones.
+_RESOLVED = 0.25
+#: An error within this factor of its estimate confirms it, and so do two checks of each other.
+_AGREEMENT = 1.25
+#: A check is itself no better than this factor, so an estimate within it stands.
+_PRECISION = 1.12
+#: If refinement leaves more than this share of the error, a singularity rules it.
+_SLOW = 0.6
 
 
-def source_oscillation(problem: Diffusion, grid: Grid, uh: fem.Function) -> Finding:
-    """Bound what the part of f that varies within cells adds to the error. Collective."""
-    subject, comm = Subject(uh, problem.kappa, grid.domain), grid.comm
-    grid = subject.grid
-    source = CellDatum(grid, "source", problem.source)
-    volumes, variance = cell_sizes(grid.x, grid.cells)[0], np.zeros(len(grid.cells))
-    wanted = _SOURCE_SAMPLES * volumes / comm.allreduce(volumes.sum())
-    counts = np.where(wanted <= 16, 16, np.where(wanted <= 256, 256, 4096))
-    for count in (16, 256, 4096) if source.degree else ():
-        cells = np.flatnonzero(counts == count).astype(np.int32)
-        if comm.allreduce(len(cells)):
-            with together(comm):
-                for batch, values in source.batches(spread_points(grid.dim, count), cells):
-                    variance[batch] = values.var(axis=1)
-    poincare = cell_diameters(grid.x, grid.cells) / np.pi
-    squares = poincare**2 * variance * volumes / np.linalg.eigvalsh(subject.kappa)[:, 0]
-    return squares, _relative(subject, squares)
-
-
-def second_opinion(
-    grid: Grid,
-    uh: fem.Function,
-    solve: Callable[[Grid], fem.Function],
-    estimate: Callable[[fem.Function, Grid], ErrorEstimate],
-    norm: Callable[[fem.Function, Grid], Subject] | None,
-) -> Finding:
-    """Solve on a uniformly finer mesh, and see whether the error seems larger from there.
-
-    Collective. The estimate there should be smaller than here. So should the change of the
-    solution, which is measured if the estimator's ``norm`` is known.
-    """
-    fine, ancestors = split(grid)
+def finer(grid: Grid, *, straight: bool) -> tuple[Grid, Ints]:
+    """Return the mesh for a check, and the ancestor of each of its owned cells. Collective."""
+    fine, ancestors = split(grid, straight=straight)
     while fine.cell_count < FINE_CELLS:
-        fine, parents = split(fine)
+        fine, parents = split(fine, straight=straight)
         ancestors = ancestors[parents]
-    better = solve(fine)
-    there = estimate(better, fine)
-    squares, relative = indicators_of(there) ** 2, there.relative
-    if norm is not None:
-        subject, coarse = norm(better, fine), Subject(uh)
-        cell = np.full(len(fine.x), -1)
-        cell[fine.cells] = ancestors[:, None]
-        vertices = np.flatnonzero(cell >= 0)
-        corners = grid.cells[cell[vertices]]
-        weights = weights_in(grid.x, corners, fine.x[vertices, : fine.dim])[0]
-        change = subject.values.copy()
-        change[vertices] -= np.einsum("vj,vjc->vc", weights, coarse.values[corners])
-        moved = subject.energies(change)[0]
-        # A constant solution changes by its solver's error alone, which is all of its norm.
-        level = np.abs(subject.values).max(initial=0)
-        if grid.comm.allreduce(int((np.abs(change[vertices]) > 1e-9 * level).any())):
-            squares, relative = squares + moved, max(relative, _relative(subject, moved))
-        else:
-            relative = 0.0
-    return np.bincount(ancestors, squares, len(grid.cells)), relative
+    return fine, ancestors
+
+
+def prolonged(grid: Grid, fine: Grid, ancestors: Ints, degree: int, values: Floats) -> Floats:
+    """Return a function ``(owned cells, nodes, components)`` on a straight refinement."""
+    dim, nodes = grid.dim, barycentric(lagrange(grid.dim, degree).points)
+    result = np.empty((len(ancestors), *values.shape[1:]))
+    for start in range(0, len(ancestors), 2**15):
+        rows = slice(start, start + 2**15)
+        places = (nodes @ fine.x[fine.cells[rows], :dim]).reshape(-1, dim)
+        weights = weights_in(grid.x, grid.cells[ancestors[rows].repeat(len(nodes))], places)[0]
+        basis = table(dim, degree, weights[:, 1:]).reshape(-1, len(nodes), len(nodes))
+        result[rows] = basis @ values[ancestors[rows]]
+    return result
+
+
+def amplification(left: float) -> float:
+    """Return an error over the change that leaves this share of it. Beyond 10 it is guesswork."""
+    return 1 / (1 - min(left, 0.9))
+
+
+class Confirmation:
+    """What the checks of a run have shown, and when the next is due.
+
+    Args:
+        wanted: If False, none ever is.
+        lowers: Whether a check may also lower the estimate.
+    """
+
+    def __init__(self, wanted: bool, *, lowers: bool) -> None:
+        self.wanted, self._lowers, self._trusted = wanted, lowers, not wanted
+        self._factor, self._cells = 1.0, 0
+
+    def factor(self, grid: Grid, order: int) -> float:
+        """Return the error to expect over its estimate, if that falls like h^order."""
+        if self._trusted or self._factor <= 1:
+            return self._factor
+        # As if what the estimate misses fell at twice its order. So the next check is never late.
+        share = min(self._cells / grid.cell_count, 1) ** (2 * order / grid.dim)
+        return math.sqrt(1 + (self._factor**2 - 1) * share)
+
+    def due(self, excess: float, relative: float, order: int) -> bool:
+        """Tell whether to check a mesh that is expected to have this error."""
+        early = not self._cells and excess <= 2**order and relative <= _RESOLVED
+        return not self._trusted and (early or excess <= 1)
+
+    def record(self, grid: Grid, found: float, left: float, excess: float) -> float:
+        """Note a check, and return the factor for the estimate on that mesh.
+
+        Args:
+            grid: The mesh that was checked.
+            found: Its error over its estimate.
+            left: The share of the estimate that remained on the finer mesh.
+            excess: That estimate over the tolerance.
+        """
+        before = self._factor if self._cells else math.nan
+        factor = found if self._lowers else max(found, 1)
+        self._trusted = (
+            (_close(factor, 1, _AGREEMENT) and left <= _SLOW)
+            or (before != 1 and _close(factor, before, _PRECISION))
+            or factor * excess <= 1
+        )
+        self._factor = 1.0 if _close(factor, 1, _PRECISION) else factor
+        self._cells = grid.cell_count
+        return self._factor
+
+    def overturn(self, grid: Grid) -> None:
+        """Note that this mesh hid error altogether, so that nothing learnt so far still holds."""
+        self._trusted, self._factor, self._cells = False, 1.0, grid.cell_count
+
+
+def _close(a: float, b: float, factor: float) -> bool:
+    return a <= factor * b and b <= factor * a

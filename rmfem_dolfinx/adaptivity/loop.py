@@ -1,60 +1,28 @@
 """Solve, estimate, mark and refine, until the error is small enough."""
 
+import math
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from .._parallel import free_leftovers, progress_bar, together, warn
-from .._types import Ints, one_of, positive, whole
-from ..estimation.calibrated import estimate_error
-from ..estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
-from ..estimation.estimate import ErrorEstimate, Subject
-from ..estimation.paper import eta1, eta2
+from .._types import Floats, Ints, one_of, positive, whole
+from ..estimation.estimate import ErrorEstimate
 from ..mesh.domain import Domain, MeshLike
 from ..mesh.grid import Grid, as_grid, view_like
-from ..mesh.refinement import balanced, split
+from ..mesh.refinement import balanced, following, split
 from ..mesh.simplex import cell_sizes
-from ..model.interface import Model, Problem, as_model
+from ..model.goals import Goal
+from ..model.interface import Problem, as_model
 from .coarsening import remesh_intervals
-from .confirmation import FINE_CELLS, Finding, second_opinion, source_oscillation
-from .marking import MARKINGS, fair_share, indicators_of, mark, mark_largest
-
-Estimator = str | Callable[[fem.Function], ErrorEstimate] | None
-_ESTIMATORS: dict[str, Callable[..., ErrorEstimate]] = {
-    "calibrated": estimate_error,
-    "eta1": eta1,
-    "eta2": eta2,
-    "residual": residual_estimate,
-    "zz": zz_estimate,
-    "babuska-rheinboldt": babuska_rheinboldt_estimate,
-}
-
-
-class Step(NamedTuple):
-    """One row of the history."""
-
-    cells: int
-    unknowns: int
-    estimate: float
-    relative: float
-    time: float  # Seconds since the start.
-
-
-class History(tuple[Step, ...]):
-    """The steps of an adaptive run. It prints as a table."""
-
-    def __repr__(self) -> str:
-        rows = [
-            f"{i:>4} {s.cells:>9} {s.unknowns:>9} {s.estimate:>10.3e} "
-            f"{s.relative:>9.2%} {s.time:>9.2f}"
-            for i, s in enumerate(self)
-        ]
-        return "\n".join(["step     cells  unknowns   estimate  relative  time (s)", *rows])
+from .energy import Estimator, NormTask
+from .goal import GoalTask
+from .history import History, step_of
+from .marking import MARKINGS, indicators_of, mark_largest
+from .task import Finding, Task
 
 
 @dataclass(frozen=True)
@@ -64,10 +32,11 @@ class AdaptResult:
     Attributes:
         solution: The solution on the adapted mesh.
         domain: That mesh, with its tags.
-        estimate: The solution's ``ErrorEstimate``.
+        estimate: The solution's ``ErrorEstimate``, or the ``GoalEstimate``.
         converged: Whether the tolerance was met.
         history: For each step its ``cells``, ``unknowns``, ``estimate``, ``relative`` estimate
-            and ``time`` in seconds since the start. It prints as a table.
+            and ``time`` in seconds since the start; for a goal also its ``value``, as it is and
+            ``corrected``. It prints as a table.
     """
 
     solution: fem.Function
@@ -75,55 +44,6 @@ class AdaptResult:
     estimate: ErrorEstimate
     converged: bool
     history: History
-
-
-class _Task:
-    """A problem and an estimator, as functions of any mesh."""
-
-    def __init__(self, model: Model, estimator: Estimator) -> None:
-        self.model = model
-        self.estimator = "calibrated" if estimator is None else estimator
-        if not callable(self.estimator):
-            one_of("estimator", self.estimator, _ESTIMATORS)
-
-    def solve(self, grid: Grid) -> fem.Function:
-        with closing(self.model.on(grid)) as posed:
-            self.diffusion = posed.diffusion
-            return posed.solve()
-
-    def _norm_arguments(self, grid: Grid) -> dict[str, Any]:
-        if self.estimator in ("eta1", "eta2"):
-            return {}
-        return {"kappa": self.diffusion and self.diffusion.kappa, "cell_tags": grid.domain}
-
-    def estimate(self, uh: fem.Function, grid: Grid) -> ErrorEstimate:
-        if callable(self.estimator):
-            with together(grid.comm, may_communicate=True):
-                return self.estimator(uh)
-        arguments = self._norm_arguments(grid)
-        if self.estimator == "residual":
-            if not self.diffusion:
-                raise ValueError(
-                    "The residual estimator needs the problem's source. For a problem of your "
-                    "own, pass estimator=lambda uh: rm.residual_estimate(uh, source=...)."
-                )
-            arguments["source"] = self.diffusion.source
-        return _ESTIMATORS[self.estimator](uh, **arguments)
-
-    def _norm(self, uh: fem.Function, grid: Grid) -> Subject:
-        return Subject(uh, **self._norm_arguments(grid))
-
-    def hidden_error(self, run: AdaptResult, tol: float) -> Finding | None:
-        """Return evidence that the error exceeds ``tol`` although its estimate does not."""
-        if self.diffusion:
-            finding = source_oscillation(self.diffusion, Grid(run.domain), run.solution)
-            if finding[1] > tol:
-                return finding
-            if run.history[-1].cells >= FINE_CELLS:
-                return None
-        norm = None if callable(self.estimator) else self._norm
-        finding = second_opinion(Grid(run.domain), run.solution, self.solve, self.estimate, norm)
-        return finding if finding[1] > tol else None
 
 
 def adapt(
@@ -139,80 +59,115 @@ def adapt(
     progress: bool | None = None,
     confirm: bool = True,
     callback: Callable[[AdaptResult], object] | None = None,
+    goal: Goal | None = None,
+    atol: float = 0.0,
+    curved: bool | None = None,
 ) -> AdaptResult:
     """Refine a mesh until the estimated relative error is at most ``tol``. Collective.
 
-    At a limit it warns, and returns its best result with ``converged=False``.
+    At a limit, or where no mesh could meet the tolerance, it warns with the cause, and returns its
+    best result with ``converged=False``.
 
     Args:
-        problem: A ``Diffusion``, or a function from a mesh to a ``Function``. The function gets
-            a ``Mesh`` if ``mesh`` is one, and else a ``Domain``.
+        problem: A ``Diffusion``, or a function from a mesh to one, to a ``WeakForm`` or to a
+            ``Function``. The function gets a ``Mesh`` if ``mesh`` is one, and else a ``Domain``.
         mesh: The first mesh, which is left as it is.
-        tol: The relative error to reach.
+        tol: The relative error to reach, in the norm that the estimate names, or of the goal.
         estimator: A function from the solution to an ``ErrorEstimate``; or ``"calibrated"``
             (the default), ``"eta1"``, ``"eta2"``, ``"residual"``, ``"zz"`` or
             ``"babuska-rheinboldt"``, which get the problem's data and tags where they take any.
         marking: See ``mark``. ``"equidistribution"`` goes on until no cell is marked.
         coarsen: In 1D, also merge cells whose error is far below their share.
-        max_cells: No step has more cells. The confirming solve may have 2^d times as many.
+        max_cells: No step has more cells. A confirming solve may have 2^d times as many.
         max_steps: The most steps, counting the first mesh.
         progress: Whether to show a bar. By default only a terminal or notebook gets one.
-        confirm: Before stopping, look for what the mesh is too coarse to show: in the source of
-            a ``Diffusion``, and by a solve on a finer mesh.
+        confirm: Check the estimate against a solve on a finer mesh, and correct it; and look for
+            what the mesh is too coarse to show in the source of a ``Diffusion``.
         callback: Called on every rank after each step, with the result so far.
+        goal: Refine for this number alone. See ``estimate_goal``.
+        atol: An absolute error that is also small enough. With it, ``tol`` may be 0.
+        curved: By default, new vertices go onto the shapes that the ``Domain`` holds or its Gmsh
+            file implies. True adds those that the boundary seems to sample. False keeps the
+            polygon.
     """
-    tol, marking = positive("tol", tol), one_of("marking", marking, MARKINGS)
+    atol = 0.0 if atol == 0 else positive("atol", atol)
+    tol = 0.0 if atol and tol == 0 else positive("tol", tol)
+    marking = one_of("marking", marking, MARKINGS)
     max_cells, max_steps = whole("max_cells", max_cells), whole("max_steps", max_steps)
-    task, grid = _Task(as_model(problem, view_like(mesh)), estimator), as_grid(mesh)
+    model, grid = as_model(problem, view_like(mesh)), as_grid(mesh)
     if coarsen and grid.dim != 1:
         raise ValueError(f"coarsen=True works in 1D only, and this mesh is {grid.dim}D.")
-    grid = grid.in_double() if task.model.follows_moves else grid
-    comm, start, history, best = grid.comm, time.perf_counter(), History(), None
+    grid = following(grid.in_double() if model.follows_moves else grid, curved)
+    options = {"confirm": confirm, "suspects": curved is None}
+    task: Task
+    if goal is None:
+        task = NormTask(model, estimator, tol, atol, **options)
+    elif estimator is None:
+        task = GoalTask(model, goal, tol, atol, max_cells=max_cells, **options)
+    else:
+        raise ValueError("A goal has an estimate of its own, so pass either goal or estimator.")
+
+    comm, start, history = grid.comm, time.perf_counter(), History()
+    best: tuple[AdaptResult, Finding] | None = None
     with progress_bar(comm, progress, desc="adapting", unit="step") as bar:
         while True:
-            uh = task.solve(grid)
-            estimate = task.estimate(uh, grid)
-            eta, dofmap = indicators_of(estimate), uh.function_space.dofmap
-            sizes = grid.cell_count, dofmap.index_map.size_global * dofmap.index_map_bs
+            found, limit = task.assess(grid), None
             seconds = comm.bcast(time.perf_counter() - start)
-            history = History((*history, Step(*sizes, estimate.total, estimate.relative, seconds)))
-            run = AdaptResult(uh, grid.domain, estimate, False, history)
-            bar.set_postfix_str(f"{sizes[0]} cells, {estimate.relative:.2%}", refresh=False)
+            history = History((*history, step_of(grid, found, seconds)))
+            run = AdaptResult(found.solution, grid.domain, found.estimate, False, history)
+            bar.set_postfix_str(f"{grid.cell_count} cells, {found.status}", refresh=False)
             bar.update()
             with together(comm, may_communicate=True):
                 if callback is not None:
                     callback(run)
+            # The estimate would merge the very cells that it cannot see into.
+            coarsen = coarsen and not found.hidden
             # Refinement nests the meshes, so without coarsening the last solution is the best.
-            if not (coarsen and best and best.estimate.relative < estimate.relative):
-                best = run
+            if not (coarsen and best and best[1].excess < found.excess):
+                best = run, found
 
-            marked, seen = mark(estimate, marking, tol=tol), best.estimate.relative
-            unmarked = not comm.allreduce(len(marked))
-            if unmarked or (marking != "equidistribution" and estimate.relative <= tol):
-                hidden = task.hidden_error(run, tol) if confirm else None
-                if hidden is None:
-                    return replace(run, converged=True)
-                marked = mark_largest(comm, np.sqrt(hidden[0] + eta**2), "doerfler", 0.5)
-                # The estimate would merge the very cells that it cannot see into.
-                best, seen, coarsen = run, hidden[1], False
+            eta = indicators_of(found.estimate)
+            marked, share = _marked(grid, found, eta, marking)
+            if marked is None or found.hopeless:
+                best = run, found
+                break
             if len(history) == max_steps:
                 limit = f"max_steps={max_steps}"
-                break
-            if _too_small_to_split(grid, marked):
+            elif _too_small_to_split(grid, marked):
                 limit = "the precision of the coordinates"
-                break
-            if coarsen:
-                grid = remesh_intervals(grid, marked, eta, fair_share(estimate, tol))
             else:
-                grid = balanced(split(grid, marked)[0])
-            free_leftovers(comm, len(history))
-            if grid.cell_count > max_cells:
-                limit = f"max_cells={max_cells}"
+                if coarsen:
+                    grid = remesh_intervals(grid, marked, eta, share)
+                else:
+                    grid = balanced(split(grid, marked)[0])
+                free_leftovers(comm, len(history))
+                limit = f"max_cells={max_cells}" if grid.cell_count > max_cells else None
+            if limit:
                 break
-    warn(
-        comm, f"adapt stopped at {limit} with a relative error of about {seen:.3g}; tol is {tol:g}."
-    )
-    return replace(best, history=history)
+    assert best is not None
+    run, found = best
+    if not (converged := not limit and not found.obstacle):
+        where = f" at {limit}" if limit else ""
+        asked = f"tol is {tol:g}" + (f", and atol {atol:g}" if atol else "")
+        warn(comm, f"adapt stopped{where} with {found.status}; {asked}. {found.obstacle}".strip())
+    if found.remark:
+        warn(comm, found.remark)
+    return replace(run, converged=converged, history=history)
+
+
+def _marked(grid: Grid, found: Finding, eta: Floats, marking: str) -> tuple[Ints | None, float]:
+    """Return the cells to refine, or None at the end; and the η_K that each cell may have."""
+    comm, total = grid.comm, math.sqrt(grid.comm.allreduce(eta @ eta))
+    share = total / found.excess / math.sqrt(grid.cell_count) if found.excess else math.inf
+    if marking == "equidistribution" and not found.hidden:
+        marked: Ints = np.flatnonzero(eta > share).astype(np.int32)
+    elif found.excess <= 1:
+        return None, share
+    else:
+        marked = mark_largest(comm, eta, "doerfler" if found.hidden else marking, 0.5)
+    if comm.allreduce(len(marked)):
+        return marked, share
+    return None if found.excess <= 1 else np.arange(len(eta), dtype=np.int32), share
 
 
 def _too_small_to_split(grid: Grid, marked: Ints) -> bool:

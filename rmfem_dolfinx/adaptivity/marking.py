@@ -34,7 +34,7 @@ def mark(
         raise ValueError(f"fraction must be at most 1, not {fraction}.")
     eta, comm = indicators_of(estimate), estimate.indicators.function_space.mesh.comm
     if marking == "equidistribution":
-        return np.flatnonzero(eta > fair_share(estimate, positive("tol", tol))).astype(np.int32)
+        return np.flatnonzero(eta > _fair_share(estimate, positive("tol", tol))).astype(np.int32)
     return mark_largest(comm, eta, marking, fraction)
 
 
@@ -54,7 +54,7 @@ def mark_largest(comm: MPI.Comm, eta: Floats, marking: str, fraction: float) -> 
     return np.flatnonzero(eta > threshold * (1 - 1e-7)).astype(np.int32)
 
 
-def fair_share(estimate: ErrorEstimate, tol: float) -> float:
+def _fair_share(estimate: ErrorEstimate, tol: float) -> float:
     """Return the η_K at which equal indicators would just meet the tolerance."""
     if estimate.relative == 0:
         return np.inf

@@ -12,7 +12,10 @@ from ..mesh.simplex import Dims
 from ..model.data import Datum
 from .cross_points import cross_point_squares
 from .estimate import ErrorEstimate, Materials, Subject
+from .materials import materials, split_materials
 from .moments import FIRST, SECOND, cell_form, fill_gram, load_cell, vertex_sums
+from .norms import stiffness
+from .surplus import surplus
 
 #: Small against one and large against rounding: it only decides what a patch leaves open.
 _TINY = 1e-6
@@ -21,48 +24,41 @@ _TINY = 1e-6
 def estimate_error(
     uh: fem.Function, *, kappa: Datum = None, cell_tags: Materials = None
 ) -> ErrorEstimate:
-    """Estimate the error of a P1 solution, with no samples and no unknown constant. Collective.
+    """Estimate the error of a solution, with no samples and no unknown constant. Collective.
 
-    The estimate is exact for the interpolant of a quadratic. It sees only ``uh``, so it misses
-    what the mesh is too coarse to leave a trace of; ``adapt`` guards against that.
+    The estimate is exact for the interpolant of a polynomial of one degree more. It sees only
+    ``uh``, so it misses error from far away, from curved boundaries, and what the mesh is too
+    coarse to leave a trace of; ``adapt`` looks for all three.
 
     Args:
-        uh: A continuous P1 function, scalar or vector.
+        uh: A continuous P1 or P2 function, scalar or vector.
         kappa: The weight of the energy norm, in any form that ``Diffusion`` takes, or a UFL
             expression. Without it the norm is the H¹ seminorm.
         cell_tags: Materials, as ``MeshTags``, or as a ``Domain`` if ``kappa`` uses names. Each
             is treated apart, since a kink at an interface is physics and not error.
     """
-    subject = Subject(uh, kappa, cell_tags)
-    grid, patches = subject.grid, Patches(subject.grid)
-    values = patches.on_vertices(subject.values)
+    subject = Subject(uh, kappa, cell_tags, quadratic=True)
+    patches = Patches(subject.grid)
+    labels = materials(patches, subject.conductivity)
+    return subject.estimate(calibrated_squares(subject, patches, labels))
+
+
+def calibrated_squares(subject: Subject, patches: Patches, labels: Ints | None) -> Floats:
+    """Return η²_K on the owned cells, with each of these materials apart. Collective."""
+    grid, values = subject.grid, patches.on_vertices(subject.values)
     x, cells, squares = patches.x, patches.cells, np.zeros(patches.owned)
-    if grid.domain.cell_tags is not None:
-        cells, originals = split_materials(patches)
-        if subject.conductivity.constant is None and not uh.ufl_shape:
+    if labels is not None:
+        cells, originals = split_materials(patches, labels)
+        if subject.conductivity.constant is None and not subject.uh.ufl_shape:
             squares += cross_point_squares(patches, originals, values[:, 0], subject.kappa)
         x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
+    if subject.degree == 2:
+        return squares + stiffness(grid, subject.kappa, surplus(patches, labels, 2, subject.nodal))
     fields = (0,) * (1 + grid.dim * (grid.dim + 1) // 2)
     for u in subject.components(values):
         sums = vertex_sums(patches.dims, fields, x, cells, u)
         _calibrate(patches.dims, fields, x, cells, u, sums, subject.kappa, squares)
-    return subject.estimate(squares)
-
-
-def split_materials(patches: Patches) -> tuple[Ints, Ints]:
-    """Give each material its own copy of the vertices on an interface. Collective.
-
-    Returns:
-        The cells, renumbered; and for each vertex added after the others, its original.
-    """
-    labels, cells = patches.on_cells(patches.grid.labels), patches.cells.copy()
-    keeper = np.zeros(len(patches.x), labels.dtype)
-    keeper[cells] = labels[:, None]
-    cell, corner = np.nonzero(keeper[cells] != labels[:, None])
-    copies = np.column_stack([cells[cell, corner], labels[cell]])
-    copies, number = np.unique(copies, axis=0, return_inverse=True)
-    cells[cell, corner] = len(patches.x) + number
-    return cells, copies[:, 0]
+    return squares
 
 
 @inline

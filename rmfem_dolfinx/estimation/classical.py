@@ -10,8 +10,8 @@ from .._types import Floats
 from ..mesh.patches import Patches
 from ..mesh.simplex import cell_diameters, cell_gradients, facing_corners, quadrature, slopes
 from ..model.data import CellDatum, Datum
-from .calibrated import split_materials
 from .estimate import ErrorEstimate, Materials, Subject
+from .materials import materials, split_materials
 
 
 def zz_estimate(
@@ -24,7 +24,10 @@ def zz_estimate(
     """
     subject = Subject(uh, kappa, cell_tags)
     patches, dim = Patches(subject.grid), subject.grid.dim
-    cells, owned = split_materials(patches)[0], patches.owned
+    cells, owned = (
+        split_materials(patches, materials(patches, subject.conductivity))[0],
+        patches.owned,
+    )
     volumes, hats = cell_gradients(patches.x, patches.cells)
     corners, squares = cells.ravel(), np.zeros(owned)
     weights = np.bincount(corners, np.repeat(volumes, dim + 1))[cells[:owned], None]
@@ -84,7 +87,7 @@ def babuska_rheinboldt_estimate(
     if subject.grid.dim != 1:
         raise ValueError("The Babuška–Rheinboldt estimator is defined in 1D only.")
     patches = Patches(subject.grid)
-    cells, originals = split_materials(patches)
+    cells, originals = split_materials(patches, materials(patches, subject.conductivity))
     h, hats = cell_gradients(patches.x, patches.cells)
     g: Floats = slopes(hats, patches.cells, patches.on_vertices(subject.values)[:, 0])[:, 0]
     across = facing_corners(cells, len(patches.x) + len(originals))

@@ -48,6 +48,8 @@ def resolve(
         where = region or ("cell", np.ones(len(grid.labels), bool))
         return Sampled(grid, name, given, where, demand or finite(name))
 
+    if isinstance(datum, np.ndarray) and datum.dtype == object:  # NumPy's product with a Constant.
+        datum = datum.tolist()
     if isinstance(datum, NumpyFunction):
         return stand_in(datum, demand)
     if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):

@@ -101,6 +101,8 @@ class PointLoads:
 
 
 def _live(given: object) -> Floats | Expr:
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
     if isinstance(given, list | tuple) and any(isinstance(g, ufl.core.expr.Expr) for g in given):
         given = ufl.as_vector(given)
     if isinstance(given, ufl.core.expr.Expr):

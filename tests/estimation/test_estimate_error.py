@@ -189,7 +189,8 @@ def test_recovery_estimators_become_exact_in_1d(estimator):
 @pytest.mark.parametrize("estimator", ALL)
 def test_unfit_functions_are_refused_on_every_rank(estimator):
     mesh = box(2)
-    for element in (("Lagrange", 2), ("DG", 1), ("DG", 0), ("CR", 1)):
+    too_high = ("Lagrange", 3 if estimator is rm.estimate_error else 2)
+    for element in (too_high, ("DG", 1), ("DG", 0), ("CR", 1)):
         with pytest.raises(ValueError, match=r"continuous and piecewise linear \(P1\)"):
             estimator(fem.Function(fem.functionspace(mesh, element)))
     with pytest.raises(ValueError, match=r"NaN or infinity at \(1, 1\)"):

@@ -1,0 +1,61 @@
+"""Errors that no refinement brings down."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._types import Floats, show
+from ..mesh.grid import Grid
+from ..mesh.simplex import cell_diameters
+from ..model.diffusion import System
+
+#: An error has stalled if it keeps 90% of its size while the smallest cell shrinks this much.
+_STALLED = 2**4
+#: After this much, no feature is left to resolve that a mesh in 2D or 3D could afford.
+_HOPELESS = 2**16
+
+
+class Stall:
+    """Watches the error of a run as its smallest cell shrinks."""
+
+    def __init__(self) -> None:
+        self._steps: list[tuple[float, float]] = []
+
+    def note(self, grid: Grid, error: float, sizes: Floats) -> tuple[str, bool]:
+        """Return where the error has stalled, if it has, and whether to give up. Collective.
+
+        Args:
+            grid: The next mesh of the run.
+            error: Its estimate.
+            sizes: Each owned cell's part of that.
+        """
+        least = cell_diameters(grid.x, grid.cells).min(initial=np.inf)
+        least = grid.comm.allreduce(least, op=MPI.MIN)
+        self._steps.append((least, error))
+        shrunk = 1.0
+        for size, earlier in reversed(self._steps):
+            if not 0 < 0.9 * earlier <= error:
+                break
+            shrunk = size / least
+        if shrunk < 0.99 * _STALLED:
+            return "", False
+        worst = np.argsort(sizes)[-1:]
+        mine = [(sizes[c], *grid.x[grid.cells[c], : grid.dim].mean(axis=0)) for c in worst]
+        place = max(row for part in grid.comm.allgather(mine) for row in part)[1:]
+        digits = 3 - int(np.floor(np.log10(grid.length())))
+        return show(np.round(place, digits) + 0.0), shrunk >= _HOPELESS and grid.dim > 1
+
+
+def infinite_energy(system: System) -> tuple[Floats, str]:
+    """Return the places where the data make the energy infinite, and the cause. Collective."""
+    places, cause = np.zeros((0, system.grid.dim)), ""
+    if system.grid.dim == 1:
+        return places, cause
+    sources, strengths = system.points.now()
+    if len(places := sources[strengths != 0]):
+        cause = f"the point source at {show(places[0])}"
+    if len(system.boundary.dirichlet) > 1 and (steps := system.boundary.steps()):
+        size, *place = max((size, *place) for place, size in steps)
+        places = np.vstack([places, *(place for place, _ in steps)])
+        cause = f"a jump of {size:.3g} in the Dirichlet data at {show(place)}"
+    return places, cause

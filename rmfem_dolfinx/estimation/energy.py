@@ -1,0 +1,106 @@
+"""A problem's solution, in the norm that its equation gives."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._types import Floats, Form, Ints
+from ..mesh.patches import Patches
+from ..mesh.simplex import cell_sizes
+from ..model.diffusion import System
+from ..model.interface import Posed
+from ..model.solver import is_symmetric
+from .calibrated import calibrated_squares
+from .estimate import Subject
+from .materials import materials
+from .norms import FormNorm, stiffness
+from .surplus import surplus
+
+
+class Energy:
+    """The norm is a ``Diffusion``'s own, or a symmetric and positive form's. All is collective.
+
+    Any other problem gets the H¹ seminorm. The object outlives the problem's solver.
+
+    Args:
+        posed: The problem.
+        uh: Its solution.
+        own: If False, take the H¹ seminorm in any case.
+
+    Attributes:
+        name: The norm's name.
+        energies: The solution's squared norm on each owned cell.
+    """
+
+    def __init__(self, posed: Posed, uh: fem.Function, *, own: bool = True) -> None:
+        system = posed if own and isinstance(posed, System) else None
+        self.grid = grid = posed.grid
+        self.subject = Subject(uh, system and system.kappa, grid.domain, quadratic=True)
+        self.name, self._stiff = self.subject.norm, True
+        self._form: FormNorm | None = None
+        self._bilinear: Form | None = None
+        if system and system.lower_order:
+            self._form = FormNorm(grid, system.lower_order, system.degree + 1)
+        elif not posed.diffusion and (equation := posed.equation()):
+            self._bilinear = equation.jacobian
+            if own and not equation.operator.assembled:
+                equation.operator.assemble_matrix()
+            if own and is_symmetric(equation.operator.matrix):
+                form = FormNorm(grid, equation.jacobian, self.subject.degree + 1)
+                if all(self._positive(form(w)) for w in (self.subject.nodal, self._surplus)):
+                    self._form, self._stiff, self.name = form, False, "energy norm"
+        self.energies = self(self.subject.nodal) if self._form else self.subject.energies()[0]
+
+    def _positive(self, squares: Floats) -> bool:
+        comm = self.grid.comm
+        largest = comm.allreduce(squares.max(initial=0), op=MPI.MAX)
+        return not comm.allreduce(int((squares < -1e-9 * largest).sum()))
+
+    @cached_property
+    def _materials(self) -> tuple[Patches, Ints | None]:
+        patches = Patches(self.grid)
+        return patches, materials(patches, self._bilinear or self.subject.conductivity)
+
+    @cached_property
+    def _surplus(self) -> Floats:
+        return surplus(*self._materials, self.subject.degree, self.subject.nodal)
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return on each owned cell the squared norm of ``(cells, nodes, components)``."""
+        squares = np.maximum(self._form(values), 0) if self._form else 0
+        return (
+            squares + stiffness(self.grid, self.subject.kappa, values) if self._stiff else squares
+        )
+
+    def form_squares(self) -> Floats:
+        """Return the part of η²_K that is not κ∇e·∇e: a reaction's, a film's, or all a form's."""
+        if self._form is None:
+            return np.zeros(len(self.grid.cells))
+        return np.maximum(self._form(self._surplus), 0)
+
+    def squares(self) -> Floats:
+        """Return η²_K on the owned cells."""
+        if not self._stiff:
+            return self.form_squares()
+        return (
+            np.maximum(calibrated_squares(self.subject, *self._materials), 0) + self.form_squares()
+        )
+
+    def variation(self) -> float:
+        """Return the norm of the solution less its mean, and zero if that is only solver error.
+
+        Unlike the norm itself, it is the same in kelvin as in degrees Celsius.
+        """
+        grid, nodal = self.grid, self.subject.nodal
+        volumes = cell_sizes(grid.x, grid.cells)[0]
+        mean = grid.comm.allreduce(volumes @ nodal.mean(axis=1)) / grid.comm.allreduce(
+            volumes.sum()
+        )
+        spread = grid.comm.allreduce(np.abs(nodal - mean).max(initial=0), op=MPI.MAX)
+        if spread <= max(1e-9, 64 * grid.eps) * np.abs(mean).max():
+            return 0.0
+        squares = self(nodal - mean) if self._form else self.energies
+        return float(np.sqrt(grid.comm.allreduce(squares.sum())))

@@ -1,0 +1,113 @@
+"""The gap between straight facets and the shapes that they stand for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem, la
+
+from .._types import Floats, Ints
+from ..mesh.grid import Grid
+from ..mesh.refinement import following
+from ..mesh.shapes import curved_facets, has_shapes, project, shape_doubts
+from ..mesh.sharing import Sharing
+from ..mesh.simplex import barycentric, cell_gradients, quadrature, unit
+from ..model.nodes import cell_dofs, on_sides
+from .surplus import lagrange, table
+
+
+class Gap(NamedTuple):
+    """How far some sides of owned cells are from their shapes."""
+
+    cells: Ints
+    sides: Ints
+    moves: Floats  # (sides, nodes, d) at the side's quadratic nodes.
+
+    def nodes(self, dim: int) -> Ints:
+        """Return which of its cell's quadratic nodes each side has."""
+        return _side_nodes(dim)[self.sides]
+
+
+def _side_nodes(dim: int) -> Ints:
+    return np.nonzero(on_sides(lagrange(dim, 2).points))[1].reshape(dim + 1, -1)
+
+
+def gap_of(grid: Grid) -> Gap | None:
+    """Return the gap to the shapes that the mesh follows, if it has any. Collective."""
+    if grid.dim == 1 or not has_shapes(grid):
+        return None
+    curved = curved_facets(grid)
+    if not grid.comm.allreduce(int(curved.sum())):
+        return None
+    cells, sides = np.nonzero(curved[grid.cell_facets])
+    weights = barycentric(lagrange(grid.dim, 2).points)[_side_nodes(grid.dim)[sides]]
+    places = weights @ grid.x[grid.cells[cells], : grid.dim]
+    facets = grid.cell_facets[cells, sides].repeat(places.shape[1])
+    moved = project(grid, facets, places.reshape(-1, grid.dim))
+    return Gap(cells, sides, moved.reshape(places.shape) - places)
+
+
+def suspected_gap(grid: Grid) -> Gap | None:
+    """Return the gap to shapes that the facets seem to sample, but do not follow. Collective."""
+    if grid.dim == 1 or (gap := gap_of(following(grid, True))) is None:
+        return None
+    unfollowed = ~curved_facets(grid)[grid.cell_facets[gap.cells, gap.sides]]
+    if not grid.comm.allreduce(int(unfollowed.sum())):
+        return None
+    return Gap(*(column[unfollowed] for column in gap))
+
+
+def doubtful_gap(grid: Grid) -> Gap | None:
+    """Return about how far interpolated shapes are from the true ones, with no sign. Collective."""
+    if grid.dim == 1 or not has_shapes(grid):
+        return None
+    doubts = shape_doubts(grid)[grid.cell_facets]
+    if not grid.comm.allreduce(int(np.count_nonzero(doubts))):
+        return None
+    cells, sides = np.nonzero(doubts)
+    normals = unit(cell_gradients(grid.x, grid.cells[cells])[1][np.arange(len(cells)), sides])
+    # Both sides of an interface must move the same way.
+    lengths = doubts[cells, sides] * np.sign(normals @ np.sqrt([1, 2, 3])[: grid.dim])
+    moves = (lengths[:, None] * normals)[:, None]
+    return Gap(cells, sides, moves.repeat(_side_nodes(grid.dim).shape[1], axis=1))
+
+
+def gap_energy(grid: Grid, gap: Gap, energies: Floats) -> Floats:
+    """Return the energy that the slivers add or take, on the owned cells. Collective.
+
+    Args:
+        grid: The mesh.
+        gap: The slivers.
+        energies: The solution's on each owned cell, whose density a sliver is taken to have.
+    """
+    points, weights = quadrature(grid.dim - 1, 2)
+    hats = cell_gradients(grid.x, grid.cells[gap.cells])[1][np.arange(len(gap.cells)), gap.sides]
+    mean = weights @ table(grid.dim - 1, 2, points) @ gap.moves
+    facets = grid.cell_facets[gap.cells, gap.sides]
+    # A side's area is d |∇λ| times its cell's volume. An interface's two slivers partly cancel.
+    gained = -grid.dim * np.vecdot(mean, hats) * energies[gap.cells]
+    both = np.zeros((len(grid.facets.labels), 2))
+    np.add.at(both, facets, np.column_stack([gained, np.ones(len(facets))]))
+    net, sides = (
+        Sharing(grid.comm, grid.mesh.topology.index_map(grid.dim - 1))
+        .combine(both, np.add)[facets]
+        .T
+    )
+    return np.bincount(gap.cells, np.abs(net) / sides, len(grid.cells))
+
+
+def gap_motion(grid: Grid, gap: Gap) -> fem.Function:
+    """Return the quadratic field that closes the gap, and is zero at other nodes. Collective."""
+    space = fem.functionspace(grid.mesh, ("Lagrange", 2, (grid.dim,)))
+    dofs = np.take_along_axis(cell_dofs(space, gap.cells), gap.nodes(grid.dim)[:, :, None], axis=1)
+    return averaged(space, dofs, gap.moves)
+
+
+def averaged(space: fem.FunctionSpace, dofs: Ints, values: Floats) -> fem.Function:
+    """Return the function with the mean of the values that all ranks give each dof. Collective."""
+    total, count = fem.Function(space), fem.Function(space)
+    for function, weights in (total, values.ravel()), (count, None):
+        function.x.array[:] = np.bincount(dofs.ravel(), weights, len(function.x.array))
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+    total.x.array[:] /= np.maximum(count.x.array, 1)
+    return total

@@ -1,0 +1,92 @@
+"""A goal with its error bar."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+
+from .._types import Floats
+from ..mesh.domain import MeshLike
+from ..mesh.grid import as_grid, view_like
+from ..mesh.p1 import dg0_function
+from ..mesh.refinement import following
+from ..model.goals import Goal, require_goal
+from ..model.interface import Problem, as_model
+from .estimate import ErrorEstimate
+from .weighing import Weighing
+
+
+@dataclass(frozen=True)
+class GoalEstimate(ErrorEstimate):
+    """A goal with its error. It prints as ``corrected ± total``.
+
+    Attributes:
+        value: The goal of the finite element solution.
+        error: The estimate of the true value less ``value``.
+        corrected: Their sum, which is most often much closer than ``value``.
+        solution: The finite element solution.
+        total: The size of the error bar: at least ``abs(error)``, and more where large
+            contributions cancel.
+        relative: ``total`` over the size of ``value``.
+        indicators: A DG0 ``Function``, whose squares are in proportion to each cell's
+            contribution and sum to the square of ``total``.
+    """
+
+    value: float
+    error: float
+    solution: fem.Function = field(repr=False)
+
+    @property
+    def corrected(self) -> float:
+        """``value + error``."""
+        return self.value + self.error
+
+    def __str__(self) -> str:
+        if not 0 < self.total < math.inf or not math.isfinite(self.corrected):
+            return f"{self.corrected:.12g} ± {self.total:g}"
+        bar = max(self.total, 1e-12 * abs(self.corrected))
+        # One digit of the error bar, or two where one would be coarse.
+        last = math.floor(math.log10(bar / 2.95))
+        power = math.floor(math.log10(max(abs(self.corrected), bar)))
+        if -4 <= power < 6:
+            value, bar = (
+                f"{round(v, -last) + 0.0:.{max(-last, 0)}f}" for v in (self.corrected, bar)
+            )
+            return f"{value} ± {bar}"
+        value, bar = (f"{v / 10.0**power:.{power - last}f}" for v in (self.corrected, bar))
+        return f"({value} ± {bar})e{power}"
+
+
+def goal_estimate(
+    uh: fem.Function, value: float, error: float, total: float, sizes: Floats
+) -> GoalEstimate:
+    """Return the estimate whose cells contribute in proportion to ``sizes``. Collective."""
+    mesh = uh.function_space.mesh
+    whole = mesh.comm.allreduce(sizes.sum())
+    eta = dg0_function(mesh, total * np.sqrt(sizes / (whole or 1)), "eta")
+    relative = total / abs(value) if value else math.inf if total else 0.0
+    return GoalEstimate(eta, total, relative, value, error, uh, norm="goal")
+
+
+def estimate_goal(problem: Problem, mesh: MeshLike, goal: Goal) -> GoalEstimate:
+    """Solve, and return a goal with an estimate of its error. Collective.
+
+    The error includes the gap to the shapes that ``adapt`` would follow. On a mesh too coarse to
+    resolve the solution it may be too small; ``adapt`` guards against that.
+
+    Args:
+        problem: A ``Diffusion``, or a function from a mesh to one or to a ``WeakForm``, with P1 or
+            P2 elements.
+        mesh: The mesh.
+        goal: A ``Value``, an ``Average``, a ``Flux``, or a function from the solution and the
+            ``Domain`` to a scalar UFL functional.
+    """
+    require_goal(goal)
+    model, grid = as_model(problem, view_like(mesh)), as_grid(mesh)
+    if grid.lineage.origin is not None:
+        grid = following(grid, None)
+    with closing(model.on(grid)) as posed:
+        seen = Weighing(posed, goal)
+    return goal_estimate(seen.u, seen.value, seen.error, seen.bar, seen.sizes)

@@ -1,0 +1,123 @@
+"""Functions and their norms, cell by cell."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from .. import _compat
+from .._parallel import together
+from .._types import Floats, Form, show
+from ..mesh.grid import Grid
+from ..mesh.simplex import cell_gradients, quadrature
+from ..model.nodes import cell_dofs, lagrange_degree, nodes_of
+from .surplus import lagrange, table
+
+
+def degree_of(uh: fem.Function) -> int:
+    """Return the degree of a function whose error can be estimated, and refuse any other."""
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"Expected a dolfinx Function, not {type(uh).__name__}.")
+    if (degree := lagrange_degree(uh.function_space)) not in (1, 2):
+        raise ValueError(
+            "The function must be continuous and piecewise linear (P1) or quadratic (P2), but "
+            f"its element is {uh.function_space.ufl_element()}, an unsupported space."
+        )
+    if np.iscomplexobj(uh.x.array):
+        raise ValueError("The function is complex; only real scalars are supported.")
+    return degree
+
+
+def by_cell(uh: fem.Function, grid: Grid) -> Floats:
+    """Return a finite function as ``(owned cells, nodes, components)``. Collective."""
+    if len(uh.function_space.component()):  # A view of one component of a larger function.
+        uh = uh.collapse()
+    uh.x.scatter_forward()
+    space = uh.function_space
+    values = uh.x.array[cell_dofs(space, slice(len(grid.cells)))].astype(np.float64, copy=False)
+    with together(grid.comm):
+        if not np.isfinite(values).all():
+            node = space.dofmap.list[tuple(np.argwhere(~np.isfinite(values))[0, :2])]
+            place = space.tabulate_dof_coordinates()[node, : grid.dim]
+            raise ValueError(
+                f"The function holds NaN or infinity at {show(place)}. Did its solve fail?"
+            )
+    return values
+
+
+def stiffness(grid: Grid, kappa: Floats, values: Floats) -> Floats:
+    """Return ∫ κ∇w·∇w on each owned cell.
+
+    Args:
+        grid: The mesh.
+        kappa: ``(cells, d, d)``, or one row for all cells.
+        values: w at the nodes of a degree up to 3, ``(cells, nodes, components)``.
+    """
+    dim, result = grid.dim, np.empty(len(values))
+    degree = next(k for k in (1, 2, 3) if lagrange(dim, k).dim == values.shape[1])
+    points, weights = quadrature(dim, 2 * degree - 2)
+    slopes = lagrange(dim, degree).tabulate(1, points)[1:, :, :, 0] * np.sqrt(weights)[:, None]
+    for start in range(0, len(values), 2**14):
+        rows = slice(start, start + 2**14)
+        volumes, hats = cell_gradients(grid.x, grid.cells[rows])
+        metric = hats[:, 1:] @ (kappa[rows] if len(kappa) > 1 else kappa) @ hats[:, 1:].mT
+        rates = np.tensordot(values[rows] - values[rows, :1], slopes, (1, 2))
+        result[rows] = volumes * (metric[:, None] @ rates * rates).sum(axis=(1, 2, 3))
+    return result
+
+
+def with_rules(form: Form, degree: Callable[[int | None], int | None]) -> Form:
+    """Return a form with other degrees of quadrature, each from the one that it was given."""
+
+    def changed(integral: ufl.Integral) -> ufl.Integral:
+        given, elements = integral.metadata(), ufl.algorithms.extract_elements(integral)
+        new = degree(given.get("quadrature_degree"))
+        if new is None or any(element.is_quadrature for element in elements):
+            return integral
+        return integral.reconstruct(metadata={"quadrature_degree": new})
+
+    return ufl.Form([changed(integral) for integral in form.integrals()])
+
+
+class CellIntegrals:
+    """A functional's share on each owned cell. A facet's goes to the cells beside it."""
+
+    def __init__(self, grid: Grid, functional: Form) -> None:
+        space = fem.functionspace(grid.mesh, ("DG", 0))
+        q, self._dofs = ufl.TestFunction(space), space.dofmap.list[: len(grid.cells), 0]
+        self.form = ufl.Form(
+            [
+                i.reconstruct(
+                    i.integrand() * (ufl.avg(q) if "interior" in i.integral_type() else q)
+                )
+                for i in functional.integrals()
+            ]
+        )
+        self._compiled: fem.Form | None = None
+
+    def __call__(self) -> Floats:
+        """Assemble it. Collective."""
+        self._compiled = self._compiled or _compat.form(self.form)
+        shares = fem.assemble_vector(self._compiled)
+        shares.scatter_reverse(la.InsertMode.add)
+        return shares.array[self._dofs]
+
+
+class FormNorm:
+    """a(w, w) on each cell, for w of up to ``degree`` there. Collective."""
+
+    def __init__(self, grid: Grid, bilinear: Form, degree: int) -> None:
+        shape = bilinear.arguments()[0].ufl_shape
+        space = fem.functionspace(grid.mesh, ("DG", degree, shape) if shape else ("DG", degree))
+        self._w, self._dofs = fem.Function(space), cell_dofs(space, slice(len(grid.cells)))
+        functional = ufl.replace(bilinear, dict.fromkeys(bilinear.arguments(), self._w))
+        self._integrals = CellIntegrals(grid, with_rules(functional, lambda _: 2 * degree))
+        tables = [table(grid.dim, k, nodes_of(space)) for k in range(1, degree + 1)]
+        self._tables = {t.shape[1]: t for t in tables}
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return it for a function given as ``(owned cells, nodes, components)``."""
+        self._w.x.array[self._dofs] = self._tables[values.shape[1]] @ values
+        self._w.x.scatter_forward()
+        return self._integrals()
