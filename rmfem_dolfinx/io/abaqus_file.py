@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import elements as el
-from .elements import Block, FileMesh, numbers_in, require_count, require_size, table
+from .elements import Block, FileMesh, as_text, numbers_in, require_count, require_size, table
 from .meshio_file import add_groups, load, untagged
 
 #: Families of elements, and by number of nodes a type of the same shape that meshio knows.
@@ -88,11 +88,7 @@ def _text(path: Path, sizes: list[int]) -> str:
     require_size(sum(sizes))
     if len(sizes) > 200:
         raise ValueError("it includes over 200 files; does one include itself?")
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
+    text = as_text(path.read_bytes())
 
     def included(match: re.Match[str]) -> str:
         if not (other := path.parent / match[2].strip(' "')).is_file():

@@ -39,7 +39,10 @@ def parse_dolfin(path: Path) -> FileMesh:
             markers[other.name] = root.findall(".//mesh_value_collection") or list(root)
     for name, holders in markers.items():
         for holder in holders:
-            _add_markers(file, holder, name)
+            try:
+                _add_markers(file, holder, name)
+            except ValueError as error:
+                raise ValueError(f"the markers in {name} are unusable: {error}") from error
     return file
 
 
@@ -90,7 +93,7 @@ def _add_markers(file: FileMesh, holder: Element, source: str) -> None:
     rows = _column(holder, "cell_index" if by_cell else "index")
     sides = _column(holder, "local_entity") if dim < file.dim else 0 * rows
     if min(rows.min(), sides.min()) < 0 or rows.max() >= len(cells.nodes) or sides.max() > dim + 1:
-        raise ValueError(f"the markers in {source} are not those of this mesh")
+        raise ValueError("they are not those of this mesh")
     block = cells.taken(rows)._replace(tags=_column(holder, "value"))
     if dim < file.dim:
         nodes = np.take_along_axis(block.nodes, other_corners(dim + 2)[sides], axis=1)

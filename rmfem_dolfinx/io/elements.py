@@ -117,6 +117,14 @@ def as_integers(values: Any, what: str = "counts, tags and node numbers") -> Int
     return values.astype(np.int64, copy=False)
 
 
+def as_text(data: bytes) -> str:
+    """Decode UTF-8, or else what an older program wrote."""
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
 def table(rows: str | tuple[str, ...]) -> Ints:
     """Return rows of corners, such as ``"01 12"``, as an array."""
     return np.array(

@@ -16,7 +16,7 @@ from .._jit import kernel, plain
 from .._types import Floats, Ints
 from ..mesh.domain import UNTAGGED
 from . import elements as el
-from .elements import Block, FileMesh, as_integers, numbers_in, require_count
+from .elements import Block, FileMesh, as_integers, as_text, numbers_in, require_count
 
 #: By shape and order from 1: each of Gmsh's element types, with its number of nodes.
 _ORDERS = {
@@ -151,10 +151,7 @@ def _sections(data: bytes) -> dict[str, list[bytes]]:
 
 def _names(body: bytes) -> Iterator[tuple[int, int, str]]:
     for dim, tag, name in re.findall(rb'(?m)^[ \t]*(\d)[ \t]+-?(\d{1,9})[ \t]+"(.*)"', body):
-        try:
-            yield int(dim), int(tag), name.decode()
-        except UnicodeDecodeError:
-            yield int(dim), int(tag), name.decode("latin-1")
+        yield int(dim), int(tag), as_text(name)
 
 
 def _omissions(mesh: FileMesh, version: int, drawn: set[int]) -> Iterator[str]:

@@ -20,7 +20,7 @@ from .._types import Ints
 from ..mesh.domain import UNTAGGED
 from . import elements as el
 from .cell_data import ENTITIES, choose_tags, require_stored
-from .elements import Block, FileMesh, as_integers, require_count, require_size
+from .elements import Block, FileMesh, as_integers, as_text, require_count, require_size
 from .xml_file import parse_xml
 
 #: By meshio's name without its digits: the shape, and its numbers of nodes at orders 1 and 2.
@@ -185,7 +185,7 @@ def parse_med(path: Path) -> FileMesh:
 
 
 def _prune(med: h5py.File) -> None:
-    """Check the arrays, and remove what meshio stumbles over: fields, and families in no group."""
+    """Check the arrays, and mend what meshio stumbles over, as fields and families in no group."""
     med.pop("CHA", None)
     items: dict[str, Any] = {}
     med.visititems(items.__setitem__)
@@ -196,6 +196,10 @@ def _prune(med: h5py.File) -> None:
     for name, item in items.items():
         if re.search(r"FAS/(.*/)?(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in item:
             del med[name]
+        elif name.endswith("/GRO/NOM"):  # meshio takes the bytes of "é" for negative numbers.
+            letters = item[()].astype(np.uint8)
+            del med[name]
+            med[name] = letters
 
 
 def _families(groups_of: Mapping[int, list[str]]) -> dict[str, list[int]]:
@@ -203,5 +207,5 @@ def _families(groups_of: Mapping[int, list[str]]) -> dict[str, list[int]]:
     members: dict[str, list[int]] = {}
     for family in sorted(groups_of, key=abs):
         for name in groups_of[family]:
-            members.setdefault(name.strip(" \0"), []).append(family)
+            members.setdefault(as_text(name.encode("latin-1")).strip(" \0"), []).append(family)
     return members

@@ -28,6 +28,7 @@ _SURVEY = {"easting": "x", "northing": "y"} | {
 }
 _LENGTHS = {"m", "cm", "mm", "um", "μm", "nm", "km", "in", "ft"}
 _UNITS = _LENGTHS | {"k", "mk", "c", "°c", "degc", "f", "°f", "pa", "kpa", "mpa", "bar", "v", "mv"}
+_WITH_UNIT = re.compile(r"(.+?) ?(?:\[(.*)\]|\((.*)\)|(?:/| in |,)(.+))")
 
 #: The column of each role.
 Columns = dict[str, int]
@@ -42,7 +43,7 @@ def _plain(title: Any) -> str:
 def split_title(title: Any) -> tuple[str, str]:
     """Return a column's name and its unit, from the likes of ``x [mm]``, ``x/mm`` or ``x_mm``."""
     text = _plain(title)
-    if match := re.fullmatch(r"(.+?) ?(?:\[(.*)\]|\((.*)\)|(?:/| in |,)(.+))", text):
+    if len(text) < 200 and (match := _WITH_UNIT.fullmatch(text)):
         return match[1], (match[2] or match[3] or match[4] or "").strip()
     name, _, unit = text.rpartition(" ")
     return (name, unit) if name and unit in _UNITS else (text, "")
@@ -73,7 +74,7 @@ def roles_in(fields: list[Any], request: dict[str, Any]) -> dict[str, list[int]]
                 i for i, f in enumerate(fields) if split_title(f)[0] == _plain(title)
             ]
     taken = {i for places in found.values() for i in places} | set(request.values())
-    titles = [split_title(f)[0] if isinstance(f, str) and len(f) < 200 else "" for f in fields]
+    titles = [split_title(f)[0] if isinstance(f, str) else "" for f in fields]
     has_x = "x" in request or "x" in map(_ALIASES.get, titles)
     aliases = _ALIASES if has_x else _ALIASES | _SURVEY
     for i, title in enumerate(titles):
@@ -140,6 +141,8 @@ def from_position(line: int, count: int, request: dict[str, Any], noise_given: b
                 "it has no header, so columns= must place every coordinate and the value"
             )
         return request
+    if count < 2:
+        raise ValueError(f"line {line} holds too few fields for a place and a reading")
     if count == 5:
         return dict(zip(ROLES, range(5)))
     if count == 2 or (count < 5 and noise_given):

@@ -18,8 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # A spreadsheet's error values start with "#" too, and they are failed readings.
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|REF!|NUM!|NAME\?|NULL!|##+[,;\t])+|%|//)\s*")
-_BLANK_SEPARATED = re.compile(r'"([^"]*)"|((?:[^ \t\[(]|\[[^\]]*\]|\([^)]*\)|[\[(])+)')
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|REF!|NUM!|NAME\?|NULL!|#{2,40}[,;\t])+|%|//)\s*")
+_REMARK = re.compile(r"\s#\s")
+_BLANK_SEPARATED = re.compile(r'"([^"]*)"|((?:[^ \t\[(]|\[[^][]*\]|\([^()]*\)|[\[(])+)')
 
 
 class Row(NamedTuple):
@@ -79,13 +80,16 @@ def text_lines(text: str) -> list[tuple[int, str, str]]:
         if mark:
             lines.append((number, line[mark.end() :], mark[0].lstrip()))
             continue
-        if line.count('"') % 2 and re.search(r'(^|[,;\t])\s*"[^"]*$', line):
+        if line.count('"') % 2 and line.rpartition('"')[0].rstrip(" ")[-1:] in ",;\t":
             line = _with_continuation(line, number, pieces)
         if line.strip(' \t,;|"\xa0'):
-            lines.append(
-                (number, line if '"' in line else re.sub(r"\s+#\s[^,;\t]*$", "", line), "")
-            )
+            lines.append((number, line if '"' in line else _without_remark(line), ""))
     return lines
+
+
+def _without_remark(line: str) -> str:
+    remark = _REMARK.search(line, max(map(line.rfind, ",;\t")) - 2)
+    return line[: remark.start()].rstrip() if remark else line
 
 
 def _with_continuation(line: str, number: int, pieces: Iterator[tuple[int, str]]) -> str:

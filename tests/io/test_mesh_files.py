@@ -2,53 +2,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import io
+from drawings import halves, write
 from helpers import DIMS, ROOT, SELF, WORLD, box, by_vertex, integral, tag_sizes, tagged
 
 import rmfem_dolfinx as rm
 
 FORMATS = pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
-
-
-def write(path, build, dim=2, **options):
-    if WORLD.rank == 0:
-        import gmsh
-
-        gmsh.initialize(readConfigFiles=False)
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
-            for name, value in ({"MeshSizeMax": 0.25} | options).items():
-                gmsh.option.setNumber(f"Mesh.{name}", value)
-            build(gmsh.model)
-            gmsh.model.mesh.generate(dim)
-            gmsh.write(str(path))
-        finally:
-            gmsh.finalize()
-    WORLD.Barrier()
-    return path
-
-
-def halves(dim, groups=True):
-    def build(model):
-        occ = model.occ
-        if dim == 1:
-            points = [occ.addPoint(x, 0, 0) for x in (0, 0.5, 1)]
-            parts = [occ.addLine(points[0], points[1]), occ.addLine(points[2], points[1])]
-        else:
-            parts = [
-                occ.addRectangle(x, 0, 0, 0.5, 1) if dim == 2 else occ.addBox(x, 0, 0, 0.5, 1, 1)
-                for x in (0, 0.5)
-            ]
-            occ.fragment([(dim, parts[0])], [(dim, parts[1])])
-        occ.addPoint(7, 7, 7)  # A node that no cell uses.
-        occ.synchronize()
-        model.mesh.setReverse(dim, parts[0])
-        for tag, name in enumerate(["steel", "föam 2"] * groups, 1):
-            model.addPhysicalGroup(dim, [parts[tag - 1]], tag, name)
-        for x, name in enumerate(["left", "right"] * groups):
-            side = model.getEntitiesInBoundingBox(x - 0.01, -1, -1, x + 0.01, 2, 2, dim - 1)
-            model.addPhysicalGroup(dim - 1, [tag for _, tag in side], 3 + x, name)
-
-    return build
 
 
 @DIMS
@@ -148,11 +107,6 @@ def test_xdmf_files_keep_their_tags(folder, dim, encoding):
             (folder / "a.h5").unlink()
         with pytest.raises(FileNotFoundError, match=r"a\.h5"):
             rm.read_mesh(folder / "a.xdmf")
-
-
-def overlapping(model):
-    halves(2)(model)
-    model.addPhysicalGroup(2, [1, 2], 9, "all")
 
 
 def shell(model):

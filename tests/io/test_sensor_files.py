@@ -1,13 +1,16 @@
+import warnings
+
 import numpy as np
 import openpyxl
 import pytest
-from helpers import WORLD, box, two_modes
+from helpers import WORLD, box, two_modes, warns_once
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rmfem_dolfinx as rm
 
 serial = pytest.mark.serial
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TABLE = np.array([[0.25, 0.5, -1.5, 0.01], [0.75, 0.125, 1234.5, 0.02]])
 
 
@@ -72,7 +75,9 @@ def test_any_way_of_saving_gives_the_same_readings(
     lines.insert(
         random.randrange(len(lines) + 1), random.choice(["", "  ", "# recalibrated", delimiter * 2])
     )
-    data = read(tmp_path_factory.mktemp("s"), newline.join([*preamble, *lines]), encoding)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*often marks a missing one")
+        data = read(tmp_path_factory.mktemp("s"), newline.join([*preamble, *lines]), encoding)
     np.testing.assert_array_equal(table_of(data), table)
 
 
@@ -125,7 +130,7 @@ def test_other_spellings(folder, text, options):
 
 @serial
 @pytest.mark.parametrize(
-    "header", ["", "x y value", "x,y,value", "Run 12 of 30\nx y value", "some sensor readings"]
+    "header", ["", "x y value", "x,y,value", "Run 12 of 30\nx y value", "my readings"]
 )
 @pytest.mark.parametrize("delimiter", [" ", ","])
 def test_numpy_savetxt(folder, header, delimiter):
@@ -200,6 +205,154 @@ def test_options_settle_what_a_file_leaves_open(folder):
     ]
     with pytest.raises(ValueError, match="over the limit of 10"):
         rm.read_observations(folder / "s.csv", max_bytes=10)
+
+
+def rows_of(dim, delimiter=",", numbers=None):
+    """Three readings at points in ``dim`` dimensions: as an array, and as text."""
+    table = np.column_stack([np.arange(3 * dim).reshape(3, dim) ** 2 / 128, [21.5, 22.5, 23.5]])
+    rows = [list(map(str, row)) for row in table.tolist()]
+    rows = [[number, *row] for number, row in zip(numbers, rows)] if numbers else rows
+    return table, "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+def assert_holds(data, table):
+    np.testing.assert_array_equal(table_of(data)[:, :-1], table)
+
+
+DIMS = pytest.mark.parametrize("dim", [1, 2, 3])
+
+
+@serial
+@DIMS
+@pytest.mark.parametrize("delimiter", ",\t ")
+def test_the_header_of_pandas_is_no_reading(folder, dim, delimiter):
+    header = delimiter.join("0123"[: dim + 1]) + "\n"
+    table, plain = rows_of(dim, delimiter)
+    with pytest.warns(RuntimeWarning, match="pandas, so that line was left out"):
+        assert_holds(read(folder, header + plain, noise_std=1), table)
+    indexed = delimiter + header + rows_of(dim, delimiter, "027")[1]
+    assert_holds(read(folder, indexed, noise_std=1), table)
+
+
+@serial
+def test_a_reading_that_looks_like_the_header_of_pandas_is_kept(folder):
+    with pytest.warns(RuntimeWarning, match="kept as a reading"):
+        assert read(folder, "0 1\n0.5 2\n1 4", noise_std=1).values.tolist() == [1, 2, 4]
+    assert read(folder, "0.0 1\n0.5 2.0", noise_std=1).values.tolist() == [1, 2]
+
+
+@serial
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("numbers", ["123", ["0.0", "1.0", "2.0"], ["104", "101", "230"]])
+def test_sensor_numbers_do_not_become_x_in_silence(folder, dim, numbers):
+    table, text = rows_of(dim, numbers=numbers)
+    with pytest.warns(RuntimeWarning, match="index of the sensors"):
+        read(folder, text, noise_std=1)
+    assert_holds(read(folder, text, noise_std=1, columns=[None, *"xy"[:dim], "value"]), table)
+
+
+@serial
+@pytest.mark.parametrize("header", ["# head east north", "% head,east,north", "# h [m] e n\n# raw"])
+@pytest.mark.parametrize("delimiter", ", ")
+def test_titles_in_a_comment_that_we_do_not_know_are_pointed_out(folder, header, delimiter):
+    with pytest.warns(RuntimeWarning, match="titles that we do not know on line 1"):
+        read(folder, f"{header}\n{rows_of(2, delimiter)[1]}", noise_std=1)
+
+
+@pytest.mark.parametrize("mark", [-9999, -999.25, 99999, 1e31, -32768, np.float32(-999.9).item()])
+def test_a_mark_for_a_missing_reading_is_pointed_out_or_dropped(folder, mark):
+    table, text = rows_of(3)
+    if WORLD.rank == 0:
+        (folder / "s.csv").write_text(f"x,y,z,value\n1,1,1,{mark}\n{text}")
+    with warns_once("on line 2, which often marks a missing one"):
+        assert len(rm.read_observations(folder / "s.csv", noise_std=1, comm=WORLD)) == 4
+    marks = [0, round(mark, 2)]  # The first sensor is at x = 0, and stays.
+    data = rm.read_observations(folder / "s.csv", noise_std=[1, 2, 3, 4], missing=marks, comm=WORLD)
+    assert_holds(data, table)
+    assert data.noise_std.tolist() == [2, 3, 4]
+
+
+@serial
+@pytest.mark.parametrize("values", [(990, 999, 1013), (97, 98, 99), (1e21, 3e22, 2e19)])
+def test_ordinary_readings_are_not_taken_for_marks(folder, values):
+    text = "x value\n" + "".join(f"0.5 {value}\n" for value in values)
+    assert tuple(read(folder, text, noise_std=1).values) == values
+
+
+@serial
+@DIMS
+@pytest.mark.parametrize("titled", [False, True])
+@pytest.mark.parametrize("gap", ["", "NaN", "n/a", "#N/A", "-"])
+def test_rows_with_no_reading_are_dropped_only_on_request(folder, dim, titled, gap):
+    table, text = rows_of(dim)
+    text = ",".join([*"xyz"[:dim], "value\n"]) * titled + f"{'0.5,' * dim}{gap}\n{text}"
+    assert_holds(read(folder, text, noise_std=1, missing="skip"), table)
+    with pytest.raises(ValueError, match=r"line [12]"):
+        read(folder, text, noise_std=1)
+
+
+@serial
+@pytest.mark.parametrize(
+    ("text", "missing", "message"),
+    [
+        ("x,value\n1,\n2,-1", -1, "all 2 of its readings are missing"),
+        ("x,value\n1,2\n2,1.2.3", "skip", "line 3, value is '1.2.3'"),
+        ("x,value\n1,2\n,3", "skip", "line 3, x is missing"),
+        ("x y value\n1 2 3\n4 5", "skip", "line 3 has 2 fields"),
+        ("x,value\n1,2", "drop", "missing must be 'skip', a number"),
+    ],
+)
+def test_missing_excuses_no_other_damage(folder, text, missing, message):
+    with pytest.raises(ValueError, match=message):
+        read(folder, text, noise_std=1, missing=missing)
+
+
+@serial
+@DIMS
+@pytest.mark.parametrize("title", ["Well survey", "", "1 2 3", "# x y value"])
+@pytest.mark.parametrize("names", ["x|y|z", "Easting    m|Northing   m|Zlocation - depth"])
+def test_geo_eas_tables(folder, dim, title, names):
+    table, text = rows_of(dim, "  ", "123")
+    text = "\n".join([title, f"{dim + 2}", "Well", *names.split("|")[:dim], "Water head", text])
+    assert_holds(read(folder, text, noise_std=1, columns={"value": "water head"}), table)
+    with pytest.raises(ValueError, match=r"no column for 'value'.*'Water head'"):
+        read(folder, text, noise_std=1)
+
+
+@serial
+@pytest.mark.parametrize(
+    ("text", "options", "direction"),
+    [
+        ("x,y,value,direction\n1,2,3,x\n1,2,4,-Y", {}, [[1, 0], [0, -1]]),
+        ("x,y,z,Component,value\n1,2,3,uy,4", {}, [[0, 1, 0]]),
+        ("x;y;dir_y;dir_x;value\n1;2;0,6;-0,8;3", {}, [[-0.8, 0.6]]),
+        ("x y z value direction_x direction_y direction_z\n1 2 3 4 0 0 1", {}, [[0, 0, 1]]),
+        (
+            "x,y,nx,ny,value\n1,2,0,1,3",
+            {"columns": {"direction_x": "nx", "direction_y": "ny"}},
+            [[0, 1]],
+        ),
+        ("1,2,y,3", {"columns": ["x", "y", "direction", "value"]}, [[0, 1]]),
+        ("x,y,value,direction\n1,2,3,NW", {}, None),
+    ],
+)
+def test_directions(folder, text, options, direction):
+    np.testing.assert_array_equal(read(folder, text, noise_std=1, **options).direction, direction)
+
+
+@serial
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,value,direction\n1,2,3,x\n1,2,4,up", "line 3, direction is 'up'"),
+        ("x,y,value,dir_x,dir_y\n1,2,3,0,0", "line 2, the direction is zero"),
+        ("x,y,value,dir_y\n1,2,3,1", "no column for 'direction_x'"),
+        ("x,y,value,dir_x,dir_y\n1,2,3,1,1", "length 1.41 on line 2"),
+    ],
+)
+def test_bad_directions_name_their_line(folder, text, message):
+    with pytest.raises((ValueError, RuntimeWarning), match=message):
+        read(folder, text, noise_std=1)
 
 
 def test_a_sensor_outside_is_traced_to_its_line(folder):
