@@ -202,8 +202,8 @@ def ellipses(nodes: Floats) -> Iterator[Ellipse]:
         for family, least in ((circle, 4), (upright, 5), (every, 5))
         if len(y) >= least
     ]
-    for centre in ([y[0, 0], y[-1, 1]], [y[-1, 0], y[0, 1]]):  # A quarter, from axis to axis.
-        (a, b), (p, q) = (y[-1] - y[0])[::-1] ** 2, centre
+    for p, q in (y[0, 0], y[-1, 1]), (y[-1, 0], y[0, 1]):  # A quarter, from axis to axis.
+        a, b = (y[-1] - y[0])[::-1] ** 2
         conics.append(np.array([a, b, 0, -2 * a * p, -2 * b * q, a * p * p + b * q * q - a * b]))
     for a, b, c, d, e, f in conics:
         form = np.array([[a, c / 2], [c / 2, b]])

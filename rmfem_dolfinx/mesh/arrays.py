@@ -92,7 +92,8 @@ def gather(grid: Grid, *cell_data: np.ndarray) -> tuple[Any, ...]:
     if parts is None:
         return (None,) * (1 + len(cell_data))
     joined = (np.concatenate(column) for column in zip(*parts))
-    whole, marks, sites = (dict(zip(keys, joined)) for keys in (rows, marks, sites))
+    whole = dict(zip(rows, joined))
+    marks, sites = dict(zip(marks, joined)), dict(zip(sites, joined))
     by_input = np.argsort(whole["input_indices"])
     number = np.empty_like(by_input)
     number[by_input] = np.arange(len(number))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Bools, Floats, Ints
-from .domain import UNTAGGED
 from .grid import Grid, Region
+from .outline import distinct_rows
 from .simplex import cell_gradients, other_corners, unit
 
 
@@ -23,15 +23,13 @@ def facet_constraints(
         or between different facet tags.
     """
     dim, facets, sides = grid.dim, grid.facets, grid.cell_facets
-    special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
-    labels = facets.labels.astype(np.int64)
+    special, labels = facets.special, facets.labels.astype(np.int64)
     for kind, chosen in regions:
         if kind == "facet":
             special |= chosen
             labels = labels * 0x2545F4914F6CDD1D + chosen  # One label for each combination.
         else:
-            inside = np.broadcast_to(chosen[: len(sides), None], sides.shape)
-            special |= grid.spread(inside) & grid.spread(~inside)
+            special |= grid.border(chosen)
     cell, side = np.nonzero(special[sides])
     facet = sides[cell, side]
     nodes = grid.cells[cell[:, None], other_corners(dim + 1)[side]]
@@ -59,7 +57,7 @@ def facet_constraints(
 
     # Where a tagged surface goes on, the directions at a rim cancel. Where it ends, or folds
     # back as at the tip of a slit, they do not.
-    rim = np.unique(np.column_stack([vertex, kinds]), axis=0, return_inverse=True)[1]
+    rim = distinct_rows(np.column_stack([vertex, kinds]))[1]
     ends = np.linalg.norm([np.bincount(rim, column) for column in crossings.T], axis=0)[rim] > 0.5
     exterior = kinds[:, 2] == 1
 

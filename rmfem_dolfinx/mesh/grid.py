@@ -33,6 +33,11 @@ class Facets(NamedTuple):
     exterior: Bools
     interface: Bools  # Between cells of different tags.
 
+    @property
+    def special(self) -> Bools:
+        """Whether each is on the boundary, on an interface or tagged."""
+        return self.exterior | self.interface | (self.labels != UNTAGGED)
+
 
 class Grid:
     """The package's own view of a ``Domain``. Users never get one.
@@ -160,6 +165,11 @@ class Grid:
             places = np.flatnonzero(mark)
             np.maximum.at(values, self.cell_facets.flat[places], mark.flat[places])
         return sharing.combine(values, np.maximum)
+
+    def border(self, cells: Bools) -> Bools:
+        """Return which local facets lie between these cells and the others. Collective."""
+        inside = np.broadcast_to(cells[: len(self.cells), None], self.cells.shape)
+        return self.spread(inside) & self.spread(~inside)
 
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the corners of the bounding box. Collective."""

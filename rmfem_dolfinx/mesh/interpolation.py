@@ -32,7 +32,7 @@ def onto_patches(corners: Floats, arcs: Floats, points: Floats) -> Floats:
 
     def place(at: Floats) -> Floats:
         hats = [1 - at.sum(axis=-1), *np.moveaxis(at, -1, 0)]
-        result = sum(hats[i + 1][..., None] * spans[:, i] for i in range(size - 1))
+        result = (at[..., None] * spans).sum(axis=-2)
         for side, (i, j) in enumerate(edge_corners(size)):
             off = _bulge(arcs[:, side], hats[j] - hats[i])
             result = result + 2 * (hats[i] * hats[j])[..., None] * off

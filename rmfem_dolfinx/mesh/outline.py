@@ -101,8 +101,8 @@ def make_outline(
     """
     keys, first, rows = np.unique(facets, return_index=True, return_inverse=True)
     points, rows = x.reshape(-1, x.shape[2])[first], np.sort(rows.reshape(facets.shape), axis=1)
-    first, numbers = distinct_rows(rows)
-    rows, labels = rows[first], np.where(exterior[first], -1, -2)
+    kept, numbers = distinct_rows(rows)
+    rows, labels = rows[kept], np.where(exterior[kept], -1, -2)
     rounding = _rounding(points, rows, eps)
     corners = offsets = None
     if drawing.entities is not None and len(drawing.entities):
@@ -152,7 +152,7 @@ def _entities(
     """Give facets that the file does not list an entity, from those of their vertices."""
     top = facets.shape[1] - 1
     labels = np.where(labels > 0, labels, np.where(dims == top, tags, 0)[facets].max(axis=1))
-    pieces = np.arange(len(facets))
+    pieces: Ints = np.arange(len(facets))
     if top == 2 and not labels.all():
         # Triangles with no vertex inside their surface belong with those not beyond a curve.
         pairs, hinges, turns = joints_of(x, facets, 0 * labels, rounding)

@@ -36,7 +36,7 @@ def vertex_values(uh: fem.Function) -> Floats:
     if not is_p1(uh):
         raise ValueError(
             "The function must be continuous and piecewise linear (P1), but its element is "
-            f"{space.ufl_element()}. Interpolate it into ('Lagrange', 1) first."
+            f"{space.ufl_element()}."
         )
     if np.iscomplexobj(uh.x.array):
         raise ValueError("The function is complex; only real scalars are supported.")

@@ -64,7 +64,7 @@ def fit_surface(nodes: Floats, corners: Floats, tolerance: float) -> Floats | No
             continue
         # The surface must stay near the triangles, and not be two planes that hold them.
         gaps = np.linalg.norm(step_to(row, centres), axis=1) / reach
-        if gaps.max() < 0.5 and np.median(gaps) > 1e-7:
+        if gaps.max() < 1 and np.quantile(gaps, 0.9) < 0.5 and np.median(gaps) > 1e-7:
             row[:3] = middle + size * row[:3]
             return row / np.repeat([1, size**2, size, 1, 1, size], [3, 9, 3, 3, 1, 1])
     return None

@@ -15,7 +15,7 @@ from .arrays import build, share
 from .domain import UNTAGGED, Domain, MeshLike
 from .grid import Grid, as_grid
 from .lineage import GROUPS, NOTHING, RECORDS, Record
-from .shapes import anchored, has_shapes, origin_of, outlined
+from .shapes import anchored, given_shapes, has_shapes, origin_of, outlined
 from .sharing import Sharing, global_order
 from .simplex import cell_gradients, cell_sizes
 from .snapping import snap
@@ -97,6 +97,7 @@ def split(
     """
     if grid.domain.shapes:
         grid = outlined(grid)
+        given_shapes(grid)  # A locator must see the vertices that lie on its shape.
     mesh, dim = grid.mesh, grid.dim
     mesh.topology.create_connectivity(dim, 1)
     edges = None

@@ -1,6 +1,7 @@
 """The cells or facets that a tag, a name, a locator or a tuple of them stands for."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def select(grid: Grid, kind: Kind, name: str, key: Key) -> Bools:
         return grid.spread(_located(grid, kind, name, key))
     existing, tags = grid.existing(kind), getattr(grid.domain, f"{kind}_tags")
     groups = GROUPS.get(tags, {}) if tags is not None else {}
-    wanted: tuple[object, ...] = ()
+    wanted: tuple[Any, ...] = ()
     if isinstance(key, str | int | np.integer):
         wanted = groups.get(key, (getattr(grid.domain, f"{kind}_names").get(key, key),))
     if not any(tag in existing for tag in wanted):

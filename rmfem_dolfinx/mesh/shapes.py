@@ -8,11 +8,10 @@ import numpy as np
 
 from .._parallel import together
 from .._types import Bools, Floats, Ints, show
-from .domain import UNTAGGED
 from .grid import Grid
 from .lineage import ANCESTORS, NOTHING, Origin, Record
 from .outline import Drawing, edge_corners, make_outline
-from .regions import select
+from .regions import located_regions, select
 from .simplex import other_corners
 from .surface import GUESSED, STATED
 
@@ -20,16 +19,15 @@ from .surface import GUESSED, STATED
 def trace(grid: Grid, drawing: Drawing | None = None) -> Record:
     """Return a record that takes this mesh for the first, with rank 0's ``drawing``. Collective."""
     facets, comm, x = grid.facets, grid.comm, grid.rest
-    special = facets.exterior | facets.interface | (facets.labels != UNTAGGED)
-    cell, side = np.nonzero(special[grid.cell_facets])
+    cell, side = np.nonzero(facets.special[grid.cell_facets])
     nodes = grid.cells[cell[:, None], other_corners(grid.dim + 1)[side]]
     keys, exterior = grid.mesh.geometry.input_global_indices, facets.exterior[grid.cell_facets]
     parts = comm.gather((keys[nodes], x[nodes, : grid.dim], exterior[cell, side]))
     outline = numbers = None
     with together(comm):
         if parts is not None:
-            columns = (np.concatenate(column) for column in zip(*parts))
-            outline, joined = make_outline(*columns, grid.eps, drawing or Drawing())
+            names, corners, outer = (np.concatenate(column) for column in zip(*parts))
+            outline, joined = make_outline(names, corners, outer, grid.eps, drawing or Drawing())
             numbers = np.split(joined, np.cumsum([len(part[0]) for part in parts])[:-1])
     ancestors = np.zeros(grid.cells.shape, np.int32)
     ancestors[cell, side] = comm.scatter(numbers) + 1
@@ -93,6 +91,11 @@ def given_shapes(grid: Grid) -> Ints:
     given = np.full(len(grid.facets.labels), -1)
     for i, key in enumerate(grid.domain.shapes):
         chosen = select(grid, "facet", "shapes", key)
+        if not isinstance(key, str | int):
+            # A locator also selects inner facets that cut across a bulge of its surface.
+            zones = [grid.border(cells) for kind, cells in located_regions(grid) if kind == "cell"]
+            proper = chosen & np.any([grid.facets.special, *zones], axis=0)
+            chosen = proper if grid.comm.allreduce(bool(proper.any()), op=MPI.LOR) else chosen
         if (other := grid.comm.allreduce(int(given[chosen].max(initial=-1)), op=MPI.MAX)) >= 0:
             first = list(grid.domain.shapes)[other]
             raise ValueError(f"shapes gives some facets two shapes, by {first!r} and by {key!r}.")

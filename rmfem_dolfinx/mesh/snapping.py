@@ -23,7 +23,7 @@ _KEPT, _FLOOR = 0.5, 0.25
 #: No cell is spoiled that keeps this quality, a tenth of the best, and twice that floor.
 _FAIR = 0.08
 #: How many rings of neighbours may make room, tried in turn; and the most cells among them.
-_RINGS, _MOST_CELLS = (2, 6, 18), 50_000
+_RINGS, _MOST_CELLS = (2, 6, 18, 54), 200_000
 
 
 def snap(grid: Grid) -> None:
@@ -79,11 +79,8 @@ def _wanted_moves(grid: Grid) -> tuple[Floats, Bools]:
     """Return the move of each vertex to its shape, and which vertices have one."""
     shapes, x = FacetShapes(grid), grid.rest[:, : grid.dim]
     facets = np.flatnonzero((shapes.ancestors >= 0) | (shapes.given >= 0))
-    nodes, ancestors, given = (
-        grid.facet_nodes(facets),
-        shapes.ancestors[facets],
-        shapes.given[facets],
-    )
+    nodes = grid.facet_nodes(facets)
+    ancestors, given = shapes.ancestors[facets], shapes.given[facets]
 
     def extreme(values: np.ndarray, operation: np.ufunc, start: float) -> np.ndarray:
         result = np.full(len(x), start, values.dtype)
@@ -106,10 +103,9 @@ def _wanted_moves(grid: Grid) -> tuple[Floats, Bools]:
         corners = surface.outline.facets
         shared = corners[others[0][nodes]][..., None] == corners[ancestors][:, None, None]
         bits = np.full(len(x), 2**grid.dim - 1)
-        rows = (ancestors >= 0) & (given < 0)
-        np.bitwise_and.at(
-            bits, nodes[rows], (shared.any(axis=3) << np.arange(grid.dim)).sum(2)[rows]
-        )
+        masks = (shared.any(axis=3) << np.arange(grid.dim)).sum(axis=2)
+        traced = (ancestors >= 0) & (given < 0)
+        np.bitwise_and.at(bits, nodes[traced], masks[traced])
         grid.vertices.combine(bits, np.bitwise_and)
         corner = free & (np.bitwise_count(bits) < 2)
         crossing &= ~corner
@@ -135,7 +131,7 @@ def _wanted_moves(grid: Grid) -> tuple[Floats, Bools]:
             points = onto_given(grid, numbers[rows[which]], points, sizes[rows[which]])
         return points
 
-    several = sum(numbers[rows] >= 0 for numbers in (*users, *others)) > 1
+    several = (np.array([*users, *others])[:, rows] >= 0).sum(axis=0) > 1
     noise = 1e-12 * sizes + 8 * np.finfo(grid.mesh.geometry.x.dtype).eps * np.abs(x).max(axis=1)
     with together(grid.comm):
         goals[rows] = _settle(sweep, goals[rows], several, noise[rows])
@@ -186,25 +182,26 @@ def _make_room(
     count: int,
     spoiled: Callable[[Floats], tuple[Bools, int]],
 ) -> tuple[Floats, tuple[Bools, int]]:
-    """Let ever more neighbours follow the moves, for as long as that saves cells."""
+    """Let ever more neighbours follow the moves, for as long as that may save cells."""
     vertices, sliding = facet_constraints(grid, located_regions(grid))[:2]
     projectors = np.tile(np.eye(grid.dim), (len(moves), 1, 1))
     projectors[vertices] = np.round(sliding, 10)  # Their last bits depend on the ranks.
     projectors[held] = 0
-    best, reached = (moves, (near, count)), 0
+    best, reached, last = (moves, (near, count)), 0, 0
     for rings in _RINGS:
         for _ in range(rings - reached):
             near = _vertices_of(grid, grid.cells[near[grid.cells].any(axis=1)])
         cells, reached = grid.cells[near[grid.cells].any(axis=1)], rings
-        if grid.comm.allreduce(len(cells)) > _MOST_CELLS:
+        # Thin layers get worse before they get better. A few stubborn cells are not worth much.
+        most = max(2000, grid.cell_count // 10) if 0 < last <= count else _MOST_CELLS
+        if grid.comm.allreduce(len(cells)) > most:
             break
         trial = _extended(grid, cells, moves, projectors * near[:, None, None])
         result = spoiled(trial)
-        if result[1] >= best[1][1] and rings > _RINGS[0]:
-            break
         best = min(best, (trial, result), key=lambda choice: choice[1][1])
-        if not result[1]:
+        if result[1] in (0, last):  # If nothing changes, room is no help.
             break
+        last = result[1]
     return best
 
 

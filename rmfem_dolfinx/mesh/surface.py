@@ -41,10 +41,7 @@ class Surface:
             self.sources[:], self._offsets = STATED, outline.offsets.reshape(-1, dim)[first]
             self._arcs = curves.parabolas(self._offsets)
         self._quadrics, self.exact = np.zeros((0, WIDTH)), np.full(count, -1)
-        if dim == 2:
-            rims, labels = np.arange(count), outline.labels
-        else:
-            rims, labels = self._fit_pieces()
+        rims, labels = self._fit_pieces() if dim == 3 else (np.arange(count), outline.labels)
         self._fit_rims(rims, labels)
 
         lengths = np.linalg.norm(x[self.edges[:, 1]] - x[self.edges[:, 0]], axis=1)

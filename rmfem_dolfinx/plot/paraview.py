@@ -71,7 +71,8 @@ def export(
 
 def _unpacked(items: tuple[object, ...]) -> tuple[list[fem.Function], dict[str, float]]:
     """Return the functions that the items stand for, and the goal's numbers."""
-    functions, numbers = [], {}
+    functions: list[fem.Function] = []
+    numbers: dict[str, float] = {}
     for item in items:
         if isinstance(item, GoalLike):
             if numbers:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -127,17 +127,17 @@ def solution(
     """
     if isinstance(uh, GoalLike):
         return _captioned(solution(uh.solution, title=title, plotter=plotter, **style), uh)
-    style = {"show_edges": True} | style
-    if degree_of(uh) == 2:
+    degree, style, title = degree_of(uh), {"show_edges": True} | style, title or uh.name
+    if degree == 2:
         if (nodal := gather_nodal(uh, 2)) is None:
             return None
         values = nodal[1] if uh.ufl_shape else nodal[1][..., 0]
         x, cells = nodal[0].x, nodal[0].cells
-        return draw_quadratic(plotter_or_new(plotter), x, cells, values, title or uh.name, **style)
+        return draw_quadratic(plotter_or_new(plotter), x, cells, values, title, **style)
     if (whole := gather_function(uh)) is None:
         return None
-    arrays, *field = whole
-    return draw(plotter_or_new(plotter), arrays.x, arrays.cells, *field, title or uh.name, **style)
+    arrays, values, by_cell = whole
+    return draw(plotter_or_new(plotter), arrays.x, arrays.cells, values, by_cell, title, **style)
 
 
 def indicators(
@@ -159,12 +159,15 @@ def _captioned(plotter: Plotter | None, goal: GoalLike) -> Plotter | None:
     return plotter
 
 
-def posterior(posterior: Posterior, mesh: MeshLike | RandomMesh, **style: Any) -> Plotter | None:
+def posterior(
+    posterior: Posterior, mesh: MeshLike | RandomMesh, *, name: str | None = None, **style: Any
+) -> Plotter | None:
     """Draw the mean and std of κ side by side, with the sensors; a matrix by its mean eigenvalue.
 
     Args:
         posterior: The posterior.
         mesh: Any mesh of the domain. κ is evaluated at its vertices.
+        name: Which field, where the unknowns hold several.
         **style: For PyVista's ``add_mesh``.
     """
     grid = as_grid(mesh.domain if isinstance(mesh, RandomMesh) else mesh)
@@ -172,19 +175,14 @@ def posterior(posterior: Posterior, mesh: MeshLike | RandomMesh, **style: Any) -
     if whole is None:
         return None
     x, cells, plotter = whole[0].x, whole[0].cells, plotter_or_new(None, 2)
-    sensors = padded(posterior.observations.points)
+    data = posterior.observations
+    tables = data.values() if isinstance(data, Mapping) else [data]
+    sensors = np.concatenate([padded(table.points) for table in tables])
     sensors[:, 2] += 1e-3 * np.ptp(x, axis=0).max() * (grid.dim < 3)
-    for panel, (name, values) in enumerate(zip(("mean", "std"), posterior.kappa(x))):
+    for panel, (moment, values) in enumerate(zip(("mean", "std"), posterior.kappa(x, name=name))):
         plotter.subplot(0, panel)
         scalars = values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / grid.dim
         plotter.add_points(sensors, color="red", point_size=9, render_points_as_spheres=True)
-        draw(
-            plotter,
-            x,
-            cells,
-            scalars,
-            False,
-            f"{name} of kappa",
-            **({"cmap": ("viridis", "Blues")[panel]} | style),
-        )
+        colours = {"cmap": ("viridis", "Blues")[panel]}
+        draw(plotter, x, cells, scalars, False, f"{moment} of {name or 'kappa'}", **colours | style)
     return plotter
