@@ -41,9 +41,21 @@ def select(grid: Grid, kind: Kind, name: str, key: Key) -> Bools:
 
 
 def located_regions(grid: Grid) -> list[Region]:
-    """Return all that locators have selected on this mesh or its ancestors. Collective."""
+    """Return the cells and surfaces that locators have selected, here or before. Collective."""
     marks = [mark for mark in grid.lineage.marks.values() if mark.dtype == bool]
-    return [("cell" if mark.ndim == 1 else "facet", grid.spread(mark)) for mark in marks]
+    return [
+        ("cell", grid.spread(mark))
+        if mark.ndim == 1
+        else ("facet", without_chords(grid, grid.spread(mark)))
+        for mark in marks
+    ]
+
+
+def without_chords(grid: Grid, chosen: Bools) -> Bools:
+    """Drop the inner facets that a locator selects because they cut across a bulge. Collective."""
+    zones = [mark for mark in grid.lineage.marks.values() if mark.dtype == bool and mark.ndim == 1]
+    proper = chosen & np.any([grid.facets.special, *map(grid.border, zones)], axis=0)
+    return proper if grid.comm.allreduce(int(proper.sum())) else chosen
 
 
 def _located(grid: Grid, kind: Kind, name: str, locator: Locator) -> Bools:

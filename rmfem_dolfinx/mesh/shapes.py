@@ -10,10 +10,10 @@ from .._parallel import together
 from .._types import Bools, Floats, Ints, show
 from .grid import Grid
 from .lineage import ANCESTORS, NOTHING, Origin, Record
-from .outline import Drawing, edge_corners, make_outline
-from .regions import located_regions, select
+from .outline import Drawing, make_outline
+from .regions import select, without_chords
 from .simplex import other_corners
-from .surface import GUESSED, STATED
+from .surface import STATED
 
 
 def trace(grid: Grid, drawing: Drawing | None = None) -> Record:
@@ -90,12 +90,7 @@ def given_shapes(grid: Grid) -> Ints:
     """Return by local facet the place in ``domain.shapes`` of its shape, or −1. Collective."""
     given = np.full(len(grid.facets.labels), -1)
     for i, key in enumerate(grid.domain.shapes):
-        chosen = select(grid, "facet", "shapes", key)
-        if not isinstance(key, str | int):
-            # A locator also selects inner facets that cut across a bulge of its surface.
-            zones = [grid.border(cells) for kind, cells in located_regions(grid) if kind == "cell"]
-            proper = chosen & np.any([grid.facets.special, *zones], axis=0)
-            chosen = proper if grid.comm.allreduce(bool(proper.any()), op=MPI.LOR) else chosen
+        chosen = without_chords(grid, select(grid, "facet", "shapes", key))
         if (other := grid.comm.allreduce(int(given[chosen].max(initial=-1)), op=MPI.MAX)) >= 0:
             first = list(grid.domain.shapes)[other]
             raise ValueError(f"shapes gives some facets two shapes, by {first!r} and by {key!r}.")
@@ -179,27 +174,6 @@ def curved_facets(grid: Grid) -> Bools:
     """Return which local facets have a shape that refinement follows. Collective."""
     shapes = FacetShapes(grid)
     return shapes.followed | (shapes.given >= 0)
-
-
-def suspected_sagittas(grid: Grid) -> Floats:
-    """Return by local facet the mean gap to a shape that it seems to sample, but does not follow.
-
-    Collective. It is zero unless the grid, or an ancestor, came from ``following``.
-    """
-    shapes = FacetShapes(grid)
-    gaps, surface = np.zeros(len(shapes.given)), shapes.surface
-    if surface is None:
-        return gaps
-    guessed = np.append(surface.curved & (surface.sources == GUESSED), False)
-    facets = np.flatnonzero(guessed[shapes.ancestors] & ~shapes.followed & (shapes.given < 0))
-    corners = facet_corners(grid, facets)
-    points = corners[:, edge_corners(grid.dim)].mean(axis=2)
-    if grid.dim == 2:  # Simpson's rule. On a triangle, the middles of the edges do as well.
-        points = np.concatenate([corners, *[points] * 4], axis=1)
-    flat = points.reshape(-1, grid.dim)
-    moved = surface.onto_facets(np.repeat(shapes.ancestors[facets], points.shape[1]), flat)
-    gaps[facets] = np.linalg.norm(moved - flat, axis=1).reshape(points.shape[:2]).mean(axis=1)
-    return gaps
 
 
 def shape_doubts(grid: Grid) -> Floats:

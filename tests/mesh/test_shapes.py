@@ -15,7 +15,7 @@ import rmfem_dolfinx as rm
 from rmfem_dolfinx.mesh.arrays import gather, scatter
 from rmfem_dolfinx.mesh.grid import as_grid
 from rmfem_dolfinx.mesh.refinement import following
-from rmfem_dolfinx.mesh.shapes import shape_doubts, suspected_sagittas
+from rmfem_dolfinx.mesh.shapes import shape_doubts
 
 
 def polygon(occ, sides):
@@ -264,19 +264,12 @@ def test_shapes_follow_a_change_of_units_and_no_other_change():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_a_boundary_that_only_looks_round_is_suspected_and_followed_on_request(dim):
+def test_a_boundary_that_only_looks_round_is_followed_only_on_request(dim):
     first = ball(dim)
-    grid = following(as_grid(first), None)
-    assert volume(rm.refine(grid.domain)) == pytest.approx(volume(first), rel=1e-12)
+    kept = rm.refine(following(as_grid(first), None).domain)
+    assert volume(kept) == pytest.approx(volume(first), rel=1e-12)
     np.testing.assert_allclose(radii(rm.refine(first, curved=True)), 1, atol=1e-10)
-    owned = np.arange(grid.mesh.topology.index_map(dim - 1).size_local)
-    gaps = suspected_sagittas(grid)[owned]
-    spans = np.diff(grid.x[grid.facet_nodes(owned)], axis=1)
-    sliver = WORLD.allreduce(gaps @ np.sqrt(np.linalg.det(spans @ spans.mT))) / (dim - 1)
-    assert sliver == pytest.approx(np.pi * (1, 4 / 3)[dim - 2] - volume(first), rel=0.1)
-    square = following(as_grid(box(dim)), None)
-    assert not suspected_sagittas(square).any()
-    assert volume(rm.refine(square.domain, curved=True)) == pytest.approx(1, rel=1e-12)
+    assert volume(rm.refine(box(dim), curved=True)) == pytest.approx(1, rel=1e-12)
 
 
 def test_vertices_on_a_curved_part_do_not_slide():
