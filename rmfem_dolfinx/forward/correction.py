@@ -106,12 +106,13 @@ class Correction:
         """Return the range of q, from the changes that the first and second refinement made.
 
         What is left has up to twice the order that the three meshes show, where all is smooth.
-        It has down to half of it, where a corner's error hides behind the rest; but not in 1D.
+        It has down to half of it, where a corner's error hides behind the rest. A corner's order
+        does not rise with the degree, so only in 1D, which has none, do we believe one above 2.
         """
-        higher = self._first.element == "higher"
+        higher, line = self._first.element == "higher", self.maps.grid.dim == 1
         ratio = (0 if higher else 0.25) + (step @ gain / (step @ step) if step.any() else 0)
-        order = -np.log2(np.clip(ratio, 0.125 if higher else 0.25, _SLOWEST))
-        return order * np.array([1 if self.maps.grid.dim == 1 else 0.5, 2])
+        order = -np.log2(np.clip(ratio, 0.125 if higher and line else 0.25, _SLOWEST))
+        return order * np.array([1 if line else 0.5, 2])
 
     def shift(
         self, k: int, chains: int, reference: Reference, best: Floats, where: Where = SENSORS

@@ -57,7 +57,7 @@ def modes_left_out(
         except SolveError:
             continue
         slopes = system[:, :-1]
-        if _ruled_out(system, mode[:size]):
+        if _ruled_out(system, mode[:size], len(residuals)):
             continue
         # A row for each thing that the user reads, with the weights of its variance.
         weights = np.zeros((1 + len(unknowns.numbers), slopes.shape[1]))
@@ -71,7 +71,7 @@ def modes_left_out(
                 f"The prior{f' of {name!r}' * unknowns.named} has too few modes. Its "
                 f"{prior.modes} leave out {1 - prior.variance_share:.1%} of the variance, which "
                 f"makes the error of {what[ratios.argmax()]} {ratios.max():.1f} times the "
-                f"posterior's std. Use {needed} modes or more."
+                f"posterior's std. Use {needed:,} modes or more, or a smoother prior."
             )
     return found
 
@@ -130,13 +130,24 @@ def _condensed(data: Readings, slopes: Floats, residuals: Floats) -> Floats:
     return upper
 
 
-def _ruled_out(system: Floats, mode: Floats) -> bool:
-    """Tell whether the data are far more likely without the added modes than with them."""
+def _ruled_out(system: Floats, mode: Floats, readings: int) -> bool:
+    """Tell whether the data are far more likely without the added modes than with them.
+
+    Either way the noise may be larger than stated, or any misfit would be blamed on the modes.
+    """
     size, count = len(mode), system.shape[1] - 1
     prior = np.column_stack([np.eye(count), np.append(mode, np.zeros(count - size))])
-    upper = np.linalg.qr(np.vstack([system, prior]), mode="r")
-    better_fit = np.sum(upper[size:count, count] ** 2) / 2
-    return np.log(np.abs(np.diag(upper)[size:count])).sum() - better_fit > np.log(_ODDS)
+    best = np.full(2, -np.inf)
+    for scale in np.geomspace(1, 1e8, 81):
+        upper = np.linalg.qr(np.vstack([system / scale, prior]), mode="r")
+        volumes, squares = np.log(np.abs(np.diag(upper)[:count])), upper[:, count] ** 2
+        costs = np.array(
+            [volumes[:kept].sum() + squares[kept:].sum() / 2 for kept in (size, count)]
+        )
+        if ((evidence := -costs - readings * np.log(scale)) < best).all():
+            break
+        best = np.maximum(best, evidence)
+    return bool(best[0] - best[1] > np.log(_ODDS))
 
 
 def _shortfall(

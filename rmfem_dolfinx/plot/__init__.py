@@ -4,7 +4,8 @@ A call that takes a mesh or a function is collective. Each returns its plotter o
 rank 0, and None on other ranks. Nothing is shown or saved until you ask the result to.
 """
 
-from .charts import bands, convergence, effectivity, pairs, traces
+from .charts import bands, convergence, effectivity
+from .inference import pairs, predictive, traces
 from .paraview import export
 from .scenes import can_render, indicators, mesh, posterior, solution
 
@@ -18,6 +19,7 @@ __all__ = [
     "mesh",
     "pairs",
     "posterior",
+    "predictive",
     "solution",
     "traces",
 ]

@@ -1,8 +1,9 @@
-"""Curves, by Matplotlib and ArviZ."""
+"""Curves, by Matplotlib."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,21 +12,23 @@ from numpy.typing import ArrayLike
 from .._types import Floats
 from ..adaptivity.loop import AdaptResult
 from ..model.ensemble import Ensemble
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, field_in, record_of
 from ..statistics.priors import dimension
 from .gathering import gather_function, library
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: ArviZ gets about this many draws; more would only slow the picture down.
-_SHOWN = 4000
+
+def axes_grid(rows: int, columns: int, width: float, height: float, **options: Any) -> Any:
+    """Return a new figure's array of axes, each of that size in inches."""
+    size, pyplot = (columns * width, rows * height), library("matplotlib.pyplot")
+    options |= {"figsize": size, "layout": "constrained", "squeeze": False}
+    return pyplot.subplots(rows, columns, **options)[1]
 
 
 def _axes(given: Any) -> Any:
-    if given is not None:
-        return given
-    return library("matplotlib.pyplot").subplots(figsize=(6, 4), layout="constrained")[1]
+    return axes_grid(1, 1, 6, 4)[0, 0] if given is None else given
 
 
 def bands(
@@ -34,6 +37,7 @@ def bands(
     *,
     truth: Callable[[Floats], ArrayLike] | None = None,
     ax: Any = None,
+    name: str | None = None,
 ) -> Figure | None:
     """Draw a mean with its ±2σ band in 1D: κ of a posterior, or the solution of an ensemble.
 
@@ -42,9 +46,10 @@ def bands(
         x: Where to evaluate a posterior. The default spans the sensors.
         truth: A function of x, to draw beside the mean.
         ax: Matplotlib axes to draw into, in place of a new figure.
+        name: Which field of a posterior that has several.
     """
     dim = (
-        dimension(result.prior)
+        dimension(field_in(record_of(result), name)[0])
         if isinstance(result, Posterior)
         else result.mean.function_space.mesh.topology.dim
     )
@@ -53,9 +58,10 @@ def bands(
     if isinstance(result, Posterior):
         if result.samples is None:
             return None
-        sensors = result.observations.points[:, 0]
+        experiments = record_of(result).readings.experiments.values()
+        sensors = np.concatenate([one.points[:, 0] for one in experiments])
         where = np.linspace(sensors.min(), sensors.max(), 200) if x is None else np.ravel(x)
-        (mean, std), label = (np.ravel(part) for part in result.kappa(where)), "κ"
+        (mean, std), label = (np.ravel(part) for part in result.kappa(where, name=name)), "κ"
     else:
         means, stds = gather_function(result.mean), gather_function(result.std)
         if means is None or stds is None:
@@ -75,29 +81,46 @@ def bands(
 def convergence(
     run: AdaptResult, errors: Sequence[float] | None = None, *, ax: Any = None
 ) -> Figure | None:
-    """Draw a run's estimates against its unknowns, with the best rate that P1 allows.
+    """Draw a run's estimates against its unknowns, with the best rate that its elements allow.
+
+    A new figure also shows a goal's value at each step, and that value corrected.
 
     Args:
         run: What ``adapt`` returned.
         errors: The true error of each step, if known.
-        ax: Matplotlib axes to draw into, in place of a new figure.
+        ax: Matplotlib axes to draw the estimates into, in place of a new figure.
     """
     if run.domain.mesh.comm.rank:
         return None
-    ax, dim = _axes(ax), run.domain.mesh.topology.dim
     unknowns, estimates = np.array([(step.unknowns, step.estimate) for step in run.history]).T
+    goal, inverse = run.history[-1].value is not None, "posterior" in run.history[-1].norm
+    if goal and ax is None:
+        ax, side = axes_grid(1, 2, 4.5, 4)[0]
+        side.plot(unknowns, [step.value for step in run.history], "o-", label="value")
+        side.plot(unknowns, [step.corrected for step in run.history], "s--", label="corrected")
+        side.set(ylabel="goal", xscale="log")
+        _against_unknowns(side, unknowns)
+    ax, dim = _axes(ax), run.domain.mesh.topology.dim
     ax.loglog(unknowns, estimates, "o-", label="estimate")
     if errors is not None:
-        ax.loglog(unknowns, errors, "ks-", markersize=4, label="true error")
-    rate = estimates[-1] * (unknowns / unknowns[-1]) ** (-1 / dim)
-    ax.loglog(unknowns, rate, ":", color="grey", label="slope −1" + (f"/{dim}" if dim > 1 else ""))
-    ax.set(xlabel="unknowns", ylabel="error")
+        ax.loglog(unknowns, np.abs(errors), "ks-", markersize=4, label="true error")
+    # A goal, and so a reading, converges at twice the order of the energy norm.
+    degree = run.solution.function_space.ufl_element().embedded_superdegree
+    slope = Fraction(degree * (2 if goal or inverse else 1), dim)
+    rate = estimates[-1] * (unknowns / unknowns[-1]) ** -float(slope)
+    ax.loglog(unknowns, rate, ":", color="grey", label=f"slope −{slope}")
+    ax.set(ylabel="error" + " of the goal" * goal + f", in {run.history[-1].norm}" * inverse)
+    _against_unknowns(ax, unknowns)
+    return ax.figure
+
+
+def _against_unknowns(ax: Any, unknowns: Floats) -> None:
     ticker, narrow = library("matplotlib.ticker"), unknowns.max() < 100 * unknowns.min()
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if narrow else (1,)))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.set(xlabel="unknowns")
     ax.legend()
-    return ax.figure
 
 
 def effectivity(run: AdaptResult, errors: Sequence[float], *, ax: Any = None) -> Figure | None:
@@ -110,32 +133,3 @@ def effectivity(run: AdaptResult, errors: Sequence[float], *, ax: Any = None) ->
     ax.set(xlabel="step", ylabel="estimate / true error", ylim=(0, 1.15 * max(ratios.max(), 1)))
     ax.locator_params(axis="x", integer=True)
     return ax.figure
-
-
-def _by_arviz(
-    name: str, posterior: Posterior, modes: Sequence[int] | None, **options: Any
-) -> Figure | None:
-    tree = posterior.to_arviz()
-    if tree is None:
-        return None
-    draws = tree["posterior"].to_dataset()
-    chosen = list(range(min(posterior.prior.modes, 4)) if modes is None else modes)
-    stride = min(draws["xi"][:, :, 0].size // _SHOWN, draws.sizes["draw"] // 50) + 1
-    shown = type(tree).from_dict(
-        {"posterior": draws.isel(mode=chosen, draw=slice(None, None, stride))}
-    )
-    layout = {"figsize": (9, 1.8 * len(chosen) + 1), "layout": "constrained"}
-    plots = getattr(library("arviz"), name)(
-        shown, backend="matplotlib", figure_kwargs=layout, **options
-    )
-    return plots.viz["figure"].item()
-
-
-def traces(posterior: Posterior, modes: Sequence[int] | None = None) -> Figure | None:
-    """Draw each chain's draws of some modes, by default the first four."""
-    return _by_arviz("plot_trace", posterior, modes, col_wrap=1)
-
-
-def pairs(posterior: Posterior, modes: Sequence[int] | None = None) -> Figure | None:
-    """Draw pairs of modes against each other, by default the first four."""
-    return _by_arviz("plot_pair", posterior, modes)

@@ -65,9 +65,15 @@ def _unknowns(posterior: Record) -> list[str]:
     width = max(map(len, [title, *labels]))
     lines = [f"{title:{side}{width}}       mean        std       2.5%      97.5%   noise   mesh"]
     for label, numbers, share in zip(labels, table, p.mesh_share):
-        figures = " ".join(f"{value:>10.4g}" for value in numbers)
+        digits = _digits(*numbers[:2]) if p.unknowns.named else 4
+        figures = " ".join(f"{x:>10.{n}g}" for x, n in zip(numbers, (digits, 4, digits, digits)))
         lines.append(f"{label:{side}{width}} {figures} {1 - share:>7.0%} {share:>6.0%}")
     return lines
+
+
+def _digits(mean: float, std: float) -> int:
+    """Return how many figures of a mean reach two figures into its std."""
+    return int(np.clip(np.log10(abs(mean) / std) + 3, 4, 9)) if mean and std > 0 else 4
 
 
 def _chains(posterior: Record) -> list[str]:
@@ -94,6 +100,10 @@ def _advice(posterior: Record) -> list[str]:
         ]
     chains, worst = posterior.settings["chains"], int(posterior.mesh_share.argmax())
     share, label = posterior.mesh_share[worst], _labels(posterior)[worst]
+    if share < 0.01:
+        return [
+            "The mesh accounts for under 1% of the variance. Better or more sensors would help."
+        ]
     advice = (
         f"The mesh accounts for up to {share:.0%} of the variance, "
         f"in {'mode ' * label.isdecimal()}{label}. "

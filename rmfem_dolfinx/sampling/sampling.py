@@ -1,8 +1,9 @@
 """One chain for each random mesh, dealt over the ranks."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,7 +20,6 @@ from ..forward.problem import InverseProblem, base_conductivity, likelihood_of
 from ..forward.realisations import Maps
 from ..mesh.domain import MeshLike
 from ..mesh.grid import Grid, as_grid, view_like
-from ..model.diffusion import Diffusion, System
 from ..perturbation.random_mesh import RandomMesh, shaking_of
 from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
@@ -105,11 +105,11 @@ def sample_posterior(
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         teams = stack.enter_context(closing(Teams(comm, whole("ranks_per_chain", ranks_per_chain))))
-        view = law.view if law else view_like(mesh)
-        _share_functions(problem.model, grid := law.grid if law else as_grid(mesh))
-        grid, law = teams.copy_of(grid, law)
+        view, home = (law.view, law.grid) if law else (view_like(mesh), as_grid(mesh))
+        grid, law = teams.copy_of(home, law)
+        make = partial(Maps, problem.model, likelihood, view=view)
+        maps = stack.enter_context(closing(_team_maps(make, teams, home, grid, law)))
         with together(comm):
-            maps = stack.enter_context(closing(Maps(problem.model, likelihood, grid, view, law)))
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
             if sampler == "hmc":
                 require_suitable(sampler, maps.on(None))
@@ -162,11 +162,28 @@ def _correction(asked: object) -> bool | str:
     return asked if isinstance(asked, str) else bool(asked)
 
 
-def _share_functions(model: object, grid: Grid) -> None:
-    """Have each rank copy the data that are ``Function``s, while it can still ask the others."""
-    for one in model.values() if isinstance(model, Mapping) else [model]:
-        if isinstance(one, Diffusion) and grid.comm.size > 1:
-            System(one, grid.on(_compat.clone(grid.mesh, grid.x))).close()
+def _team_maps(
+    make: Callable[..., Maps], teams: Teams, home: Grid, grid: Grid, law: Shaking | None
+) -> Maps:
+    """Return the maps on a team's copy of the mesh ``home``.
+
+    A team cannot read a datum that is a ``Function`` spread over other ranks too. Stating the
+    model where the user's mesh lives leaves each rank a copy of it.
+    """
+
+    def on(grid: Grid, law: Shaking | None = None) -> Maps:
+        with together(teams.comm):
+            maps = make(grid, shaking=law)
+            maps.stated(None).regions()
+        return maps
+
+    try:
+        return on(grid, law)
+    except ValueError:
+        if teams.comm.allreduce(home.comm.size == 1 or teams.count == 1, op=MPI.LOR):
+            raise
+    on(home.on(_compat.clone(home.mesh, home.x))).close()
+    return on(grid, law)
 
 
 def _require_agreement(comm: MPI.Comm, data: Readings, settings: Settings) -> None:

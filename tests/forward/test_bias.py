@@ -6,27 +6,61 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import DIMS, SELF, WORLD, box, from_arrays, linear_model, two_modes
+from helpers import DIMS, SELF, WORLD, box, from_arrays, linear_model, two_modes, warns_once
 from scipy.optimize import least_squares
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import manufactured, unit_box
 from rmfem_dolfinx.examples.inversion import square
 
-pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The misfit", "ignore:.*not mixed", "ignore:.*few modes", "ignore:No prediction"
+)
 
 
 @pytest.mark.serial
-def test_bias_correction_brings_truths_from_the_prior_inside():
-    case, mesh, plain, corrected = square(160), box(2, 10), [], []
+def test_a_shift_for_each_chain_leaves_less_error_than_one_and_a_width_to_match():
+    case, mesh, results = square(160), box(2, 10), []
     for seed in range(6):
         truth = np.random.default_rng([seed, 1]).standard_normal(6)
         run = partial(rm.sample_posterior, case.problem(truth, seed), draws=200, sampler="laplace")
-        plain.append(run(mesh, chains=1).mean - truth)
-        posterior = run(rm.RandomMesh(mesh, seed=seed), chains=24)
-        corrected.append(posterior.mean - truth)
-        assert (np.abs(corrected[-1]) < 2 * posterior.std).all()
-    assert np.linalg.norm(corrected) < np.linalg.norm(plain) / 3
+        law = rm.RandomMesh(mesh, seed=seed)
+        three = run(mesh, chains=1), run(law, chains=12, correct_bias="shared"), run(law, chains=12)
+        results.append([(one.mean - truth, (one.mean - truth) / one.std) for one in three])
+    plain, shared, own = np.sqrt(np.mean(np.square(results), axis=(0, 3)))
+    assert own[0] < shared[0] / 3 < plain[0] / 9
+    assert shared[1] < 0.5 < own[1] < 1.35
+
+
+def test_a_mesh_too_large_to_refine_twice_falls_back_on_one_shift():
+    run = partial(rm.sample_posterior, two_modes(), rm.RandomMesh(box(1)), chains=3, draws=20)
+    with warns_once("all chains share one shift"):
+        fallen = run(max_bytes=10_000)
+    np.testing.assert_array_equal(fallen.mean, run(correct_bias="shared").mean)
+    assert "share one shift" in fallen.summary()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_correction_follows_a_curved_boundary(degree):
+    # A dodecagon stands for the unit disc, in which u = (1 − r²) / k.
+    angles = np.pi / 3 * np.arange(6)
+    x = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    mesh = from_arrays(x, [[i, (i + 1) % 6, 6] for i in range(6)])
+    rim = dmesh.locate_entities_boundary(mesh, 1, lambda x: x[0] < 2)
+    shapes = {1: lambda x: x / np.hypot(x[0], x[1])}
+    disc = rm.refine(rm.Domain(mesh, facet_tags=dmesh.meshtags(mesh, 1, rim, 1), shapes=shapes))
+    points = np.random.default_rng(0).uniform(-0.6, 0.6, (10, 2))
+    problem = rm.InverseProblem(
+        lambda mesh, unknowns: rm.Diffusion(unknowns["k"], 4.0, degree=degree),
+        {"k": rm.LogNormal(1.0, 1.0)},
+        rm.Observations(points, (1 - np.vecdot(points, points)) / 2, noise_std=1e-4),
+    )
+    run = partial(rm.sample_posterior, problem, draws=50, sampler="laplace")
+    plain, ours = (
+        WORLD.bcast(one.draws("k"))
+        for one in (run(disc, chains=1), run(rm.RandomMesh(disc), chains=4))
+    )
+    assert abs(ours.mean() - 2) < min(2 * ours.std(), abs(plain.mean() - 2) / 10)
 
 
 @pytest.mark.serial

@@ -11,7 +11,9 @@ from helpers import ROOT, WORLD, box, tagged, two_modes, warns_once
 
 import rmfem_dolfinx as rm
 
-pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The misfit", "ignore:.*not mixed", "ignore:.*few modes"
+)
 
 
 @pytest.fixture(scope="module")

@@ -4,16 +4,21 @@ import shutil
 import signal
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
 from helpers import ROOT, SELF, WORLD, box, finish, launch, run, two_modes
+from rods import rod
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.inversion import square
+from rmfem_dolfinx.sampling.preparation import Preparation
 
-pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The misfit", "ignore:.*not mixed", "ignore:.*few modes"
+)
 
 
 def sample(problem=None, mesh=None, **options):
@@ -44,6 +49,34 @@ def test_a_finished_run_extends_on_other_ranks_to_the_unbroken_one(folder, sampl
         WORLD.bcast(shorter.samples), WORLD.bcast(unbroken.samples)[:, :10]
     )
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize("sampler", ["pcn", "hmc"])
+def test_a_run_of_named_unknowns_resumes_to_the_bit(folder, sampler):
+    run = partial(sample, mesh=rm.RandomMesh(box(1, 6)), chains=2, warmup=30, sampler=sampler)
+    run(rod(), draws=10, checkpoint=folder)
+    resumed, unbroken = run(rod(), checkpoint=folder), run(rod())
+    np.testing.assert_array_equal(resumed.samples, unbroken.samples)
+    assert resumed.summary() == unbroken.summary()
+    with pytest.raises(ValueError, match=r"What differs.*unknowns"):
+        run(rod(k=rm.LogNormal(1.0, 0.6)), checkpoint=folder)
+
+
+def test_a_run_that_dies_while_it_seeks_modes_keeps_those_that_it_found(folder, monkeypatch):
+    find, sought = Preparation._own, []
+
+    def dying(self, correction, common, k):
+        sought.append(k)
+        if sought.count(2) == 1 and k == 2:
+            raise MemoryError
+        return find(self, correction, common, k)
+
+    unbroken = sample()
+    monkeypatch.setattr(Preparation, "_own", dying)
+    with pytest.raises(MemoryError):
+        sample(checkpoint=folder)
+    np.testing.assert_array_equal(sample(checkpoint=folder).samples, unbroken.samples)
+    assert sorted(WORLD.allreduce(sought)) == [0, 1, 2, 2]
 
 
 def changed(**parts):

@@ -5,14 +5,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import SELF, WORLD, box, linear_model, tagged, two_modes, warns_once
+import ufl
+from helpers import SELF, WORLD, box, linear_model, p1, tagged, two_modes, warns_once
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.inversion import square
 from rmfem_dolfinx.forward import modes
 from rmfem_dolfinx.sampling import samplers
 
-pytestmark = pytest.mark.filterwarnings("ignore:The misfit", "ignore:.*not mixed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The misfit", "ignore:.*not mixed", "ignore:.*few modes"
+)
 
 
 def everywhere(posterior):
@@ -172,6 +175,25 @@ def test_a_chain_on_several_ranks_is_the_chain_on_one(model):
     )
     with pytest.raises(ValueError, match="must divide"):
         run(ranks_per_chain=WORLD.size + 1)
+
+
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.ranks
+def test_teams_read_a_function_that_is_spread_over_all_ranks_as_it_now_stands(own):
+    def mean(source, comm):
+        problem = two_modes(model=rm.Diffusion(source=source))
+        if own:
+            problem = replace(problem, model=lambda _, theta: rm.Diffusion(ufl.exp(theta), source))
+        law = rm.RandomMesh(box(1, comm=comm))
+        return rm.sample_posterior(problem, law, chains=2, draws=10, sampler="laplace").mean
+
+    source = p1(box(1, 9), lambda x: 3 + 2 * x[0])
+    np.testing.assert_allclose(mean(source, WORLD), mean(lambda x: 3 + 2 * x[0], WORLD), rtol=1e-6)
+    source.x.array[:] = 4
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="spread over other ranks"):
+            mean(source, SELF)
+    np.testing.assert_allclose(mean(source, WORLD), mean(4.0, WORLD), rtol=1e-6)
 
 
 @pytest.mark.ranks
