@@ -2,8 +2,9 @@
 
 Each truth is drawn from the prior, and has its own sensors, noise and random meshes. Its readings
 come from quadratic elements on a fine mesh, graded toward the singular points. The noise is a
-multiple of the error that the case's mesh makes at the sensors. The sampler is Laplace's, since
-these posteriors are close to Gaussian on each mesh; all else is as a user would call it.
+multiple of the error that the case's mesh makes at the sensors. By default the model is linearised
+at the truth, which lets all truths share one pass over the meshes. With --sampled, each goes
+through sample_posterior and predict, with Laplace's sampler; that takes far longer.
 """
 
 import argparse
@@ -12,8 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -25,10 +25,25 @@ from dolfinx import mesh as dmesh
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import quadrants, unit_box
 from rmfem_dolfinx.examples.inversion import square
+from rmfem_dolfinx.forward.correction import Correction, limit
+from rmfem_dolfinx.forward.extrapolation import Extrapolation
+from rmfem_dolfinx.forward.problem import likelihood_of
+from rmfem_dolfinx.forward.realisations import Maps
+from rmfem_dolfinx.perturbation.random_mesh import shaking_of
+from rmfem_dolfinx.posterior.findings import misfit_limit
 
 comm, alone = MPI.COMM_WORLD, MPI.COMM_SELF
-CHAINS, SENSORS, PROBES, QUIET, LOUD = 16, 40, 20, 0.02, 2.0
+#: A truth uses that many points of the pool, and those that are not sensors are predicted.
+CHAINS, SENSORS, USED, QUIET, LOUD = 16, 40, 60, 0.02, 2.0
 METHODS = {"FEM": False, "paper": False, "shared": "shared", "ours": True}
+
+
+class Truths(NamedTuple):
+    """A pool of points, some ξ of which the first is zero, and the exact values for each."""
+
+    points: np.ndarray
+    xi: np.ndarray
+    exact: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,8 +64,7 @@ class Case:
         data = rm.Observations(points, values, noise_std=noise, direction=self.direction)
         return rm.InverseProblem(self.model(degree=self.degree), self.prior, data)
 
-    def truths(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a pool of points, and ξ and the exact values there; the first ξ is zero."""
+    def truths(self, count: int) -> Truths:
         domain, random = self.mesh(self.sizes[-1]), np.random.default_rng(0)
         for level in range(12 * bool(self.singular)):
             cells = np.arange(domain.mesh.topology.index_map(2).size_local, dtype=np.int32)
@@ -61,7 +75,7 @@ class Case:
         forward = replace(self, degree=2).problem(points).forward(domain)
         xi = random.standard_normal((1 + count, getattr(self.prior, "modes", 0) or len(self.prior)))
         xi[0] = 0
-        return points, xi, np.array([forward(one) for one in xi])
+        return Truths(points, xi, np.array([forward(one) for one in xi]))
 
 
 def sines(dim: int, low: float = 0.0) -> rm.KLPrior:
@@ -124,7 +138,7 @@ HEATED = partial(rm.Diffusion, source=10.0)
 TRIED = {
     "line": Case(HEATED, sines(1), box(1), (10, 20, 1000)),
     "square": Case(HEATED, sines(2), box(2), (10, 20, 80)),
-    "the paper's square": Case(partial(replace, square().model), sines(2), box(2), (10, 80)),
+    "the paper's square": Case(partial(replace, square().model), sines(2), box(2), (10, 20, 80)),
     "L-shape": Case(HEATED, sines(2, -1), blocks(1, 1, None, 1), (10, 20, 64), in_the_l, ((0, 0),)),
     "two materials": Case(
         partial(HEATED, {1: 1.0, 2: 10.0}), sines(2, -1), blocks(1, 2, 2, 1), (10, 20, 80), centred
@@ -183,55 +197,131 @@ UNSEEN = {
 }
 
 
-def trial(
-    problem: Any, domain: rm.Domain, method: str, seed: int, xi: np.ndarray, probes: Any
-) -> list[np.ndarray]:
-    """Return one posterior's errors and widths, those of its predictions, and if it warned."""
-    mesh = domain if method == "FEM" else rm.RandomMesh(domain, seed=seed)
-    size = {"chains": 1, "draws": 1000} if method == "FEM" else {"chains": CHAINS, "draws": 100}
-    options = {"sampler": "laplace", "correct_bias": METHODS[method], "seed": seed, "comm": alone}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        posterior = rm.sample_posterior(problem, mesh, **size, **options, progress=False)
-    warned = any("misfit" in str(one.message) for one in caught)
-    scores = [np.array([posterior.mean - xi, posterior.std]), np.array([warned])]
-    if method == "ours":
-        draws = problem.predict(posterior, mesh, probes, draws=6 * CHAINS)
-        scores.append(np.array([draws.mean(axis=0) - probes.values, draws.std(axis=0)]))
-    return scores
+class Trial(NamedTuple):
+    """One truth's data. Points are rows of the case's pool."""
+
+    index: int
+    read: np.ndarray
+    unread: np.ndarray
+    noise: float
+    errors: np.ndarray  # Of the readings.
 
 
-def rows(title: str, case: Case, count: int) -> Iterator[str]:
-    points, xi, exact = case.truths(count)
-    for n, factor in product(case.sizes[:-1], (QUIET, LOUD)[: 1 + (title in TRIED)]):
-        domain = case.mesh(n)
-        noise = factor * rms(case.problem(points).forward(domain)(xi[0]) - exact[0])
-        compared = title in TRIED and "square" in title and (n, factor) == (10, QUIET)
-        methods = [method for method in METHODS if method != "shared" or compared]
-        mine: dict[str, list] = {method: [] for method in methods}
-        for seed in range(1 + comm.rank, 1 + count, comm.size):
-            random = np.random.default_rng([seed, n])
-            read, unread = np.split(random.permutation(len(points))[: SENSORS + PROBES], [SENSORS])
-            problem = case.problem(points[read], random.normal(exact[seed, read], noise), noise)
-            probes = case.problem(points[unread], exact[seed, unread]).observations
-            for method in methods:
-                mine[method].append(trial(problem, domain, method, seed, xi[seed], probes))
-        all_of = {m: [np.hstack(part) for part in zip(*comm.allreduce(mine[m]))] for m in methods}
-        (ours, warned, predicted), plain = all_of["ours"], rms(all_of["FEM"][0][0])
-        scores = [score(all_of[method][0]) for method in ("FEM", "paper", "ours")]
-        gain = f"{rms(ours[0]) / plain:.3f}"
-        yield row([title, n, factor, *scores, score(predicted), gain, warned.sum()])
-        if compared:
-            shared, warned = all_of["shared"]
-            gain = f"{rms(shared[0]) / plain:.3f}"
-            yield row(["with one shift", n, factor, "", "", score(shared), "", gain, warned.sum()])
+class Outcome(NamedTuple):
+    """Errors over widths, and the errors themselves."""
+
+    unknowns: np.ndarray
+    predictions: np.ndarray
+    errors: np.ndarray
+    warned: bool  # Of the misfit.
+
+
+class Sampled:
+    """Trials on one mesh, as a user would run them."""
+
+    def __init__(self, case: Case, n: int, truths: Truths) -> None:
+        self.case, self.domain, self.truths = case, case.mesh(n), truths
+
+    def __call__(self, method: str, trial: Trial) -> Outcome:
+        (i, read, unread, noise, errors), (points, xi, exact) = trial, self.truths
+        problem = self.case.problem(points[read], exact[i, read] + errors, noise)
+        mesh = self.domain if method == "FEM" else rm.RandomMesh(self.domain, seed=i)
+        size = {"chains": 1, "draws": 1000} if method == "FEM" else {"chains": CHAINS, "draws": 100}
+        options = {"sampler": "laplace", "correct_bias": METHODS[method], "seed": i, "comm": alone}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            posterior = rm.sample_posterior(problem, mesh, **size, **options, progress=False)
+        error, ratios = posterior.mean - xi[i], np.zeros(0)
+        if method == "ours":
+            probes = self.case.problem(points[unread]).observations
+            draws = problem.predict(posterior, mesh, probes, draws=6 * CHAINS)
+            ratios = (draws.mean(axis=0) - exact[i, unread]) / draws.std(axis=0)
+        warned = any("misfit" in str(one.message) for one in caught)
+        return Outcome(error / posterior.std, ratios, error, warned)
+
+
+class Linearised:
+    """Trials in closed form. Each takes its meshes from three times as many."""
+
+    def __init__(self, case: Case, n: int, truths: Truths) -> None:
+        def at_truths(forward: Any) -> np.ndarray:
+            return np.array([forward.predict(xi) for xi in truths.xi])
+
+        problem, law = case.problem(truths.points), shaking_of(rm.RandomMesh(case.mesh(n)))
+        maps = Maps(problem.model, likelihood_of(problem), law.grid, law.view, law)
+        self.truths, self.rule = truths, Correction(maps, "calibrated", truths.xi[0])
+        first, meshes = self.rule.first, range(3 * CHAINS)
+        self.slopes = [maps.on(None).differentiate(xi) for xi in truths.xi]
+        self.plain, self.once = at_truths(maps.on(None)), at_truths(first.on(None))
+        self.twice = at_truths(Extrapolation(first.fine, first.element, moving=False).on(None))
+        self.shaken = np.array([at_truths(maps.on(k)) for k in meshes])
+        self.own = np.array([at_truths(first.on(k)) for k in meshes])
+
+    def _predictions(self, method: str, i: int, read: np.ndarray) -> np.ndarray:
+        meshes = np.random.default_rng(i).permutation(len(self.own))[:CHAINS]
+        shaken, once = self.shaken[meshes, i], self.once[i]
+        orders = self.rule.orders((once - self.plain[i])[read], (self.twice[i] - once)[read])
+        places = (np.arange(CHAINS)[:, None] + 0.5) / CHAINS
+        return {
+            "FEM": self.plain[i : i + 1],
+            "paper": shaken,
+            "shared": shaken - shaken.mean(axis=0) + once,
+            "ours": limit(self.twice[i], self.own[meshes, i], orders, places),
+        }[method]
+
+    def __call__(self, method: str, trial: Trial) -> Outcome:
+        (i, read, unread, noise, errors), (_, xi, exact) = trial, self.truths
+        off = self._predictions(method, i, read) - exact[i]
+        slopes, others = self.slopes[i][read] / noise, self.slopes[i][unread]
+        covariance = np.linalg.inv(slopes.T @ slopes + np.eye(len(xi[i])))
+        white = (off[:, read] - errors) / noise
+        modes = -(white @ slopes + xi[i]) @ covariance  # Less the truth.
+        white += modes @ slopes.T
+
+        def ratios(centres: np.ndarray, within: np.ndarray) -> np.ndarray:
+            return centres.mean(axis=0) / np.sqrt(centres.var(axis=0) + within)
+
+        return Outcome(
+            ratios(modes, np.diag(covariance)),
+            ratios(modes @ others.T + off[:, unread], np.vecdot(others @ covariance, others)),
+            modes.mean(axis=0),
+            rms(white.mean(axis=0)) > misfit_limit(white, covariance)[0],
+        )
+
+
+def trials(truths: Truths, n: int, noise: float) -> Iterator[Trial]:
+    for i in range(1 + comm.rank, len(truths.xi), comm.size):
+        random = np.random.default_rng([i, n])
+        read, unread, _ = np.split(random.permutation(len(truths.points)), [SENSORS, USED])
+        yield Trial(i, read, unread, noise, random.normal(0, noise, SENSORS))
+
+
+def rows(title: str, case: Case, options: argparse.Namespace) -> Iterator[str]:
+    truths = case.truths(options.truths)
+    for n in case.sizes[: 1 if options.coarse else -1]:
+        run = (Sampled if options.sampled else Linearised)(case, n, truths)
+        plain = case.problem(truths.points).forward(case.mesh(n))(truths.xi[0])
+        for factor in (QUIET, LOUD)[: 1 + (title in TRIED and not options.coarse)]:
+            mine = list(trials(truths, n, factor * rms(plain - truths.exact[0])))
+
+            def outcomes(method: str, mine: list[Trial] = mine, run: Any = run) -> Outcome:
+                every = comm.allreduce([run(method, trial) for trial in mine])
+                return Outcome(*map(np.array, zip(*every)))
+
+            fem_, paper, ours = map(outcomes, ("FEM", "paper", "ours"))
+            scores = map(score, (fem_.unknowns, paper.unknowns, ours.unknowns, ours.predictions))
+            gain = f"{rms(ours.errors) / rms(fem_.errors):.3f}"
+            yield row([title, n, factor, *scores, gain, np.sum(ours.warned)])
+            if title == "the paper's square" and factor == QUIET:
+                one = outcomes("shared")
+                gain = f"{rms(one.errors) / rms(fem_.errors):.3f}"
+                yield row(["with one shift", n, factor, "", "", score(one.unknowns), "", gain, ""])
 
 
 def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def score(pairs: np.ndarray) -> str:
-    ratios = pairs[0] / pairs[1]
+def score(ratios: np.ndarray) -> str:
     return f"{rms(ratios):.2f}, {np.mean(np.abs(ratios) <= 2):.0%}"
 
 
@@ -267,15 +357,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=[*cases, "cost"], help="by default, all")
     parser.add_argument("--truths", type=int, default=40)
+    parser.add_argument("--sampled", action="store_true", help="do not linearise")
+    parser.add_argument("--coarse", action="store_true", help="the first mesh and noise only")
     parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
     options = parser.parse_args()
     parts = ["line", "cost"] if options.tiny else options.parts or [*cases, "cost"]
+    options.truths = 2 if options.tiny else options.truths
     say = partial(print, flush=True) if comm.rank == 0 else lambda _: None
     titles = "problem", "mesh", "noise", "FEM", "paper", "ours", "our predictions", "error / FEM's"
     say(header(*titles, "misfit warnings"))
     for title in (part for part in parts if part in cases):
-        for line in rows(title, cases[title], 2 if options.tiny else options.truths):
+        for line in rows(title, cases[title], options):
             say(line)
+    if options.tiny:
+        options.sampled = options.coarse = True
+        say(next(rows("line", cases["line"], options)))
     if "cost" in parts:
         say("\n" + header("mesh", "a run", "its correction", "share"))
         for line in costs((40,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 5000):

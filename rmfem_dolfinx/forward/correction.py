@@ -55,7 +55,8 @@ class Correction:
         return element_of(self.maps, self.guess)
 
     @cached_property
-    def _first(self) -> Extrapolation:
+    def first(self) -> Extrapolation:
+        """The extrapolation on the mesh and on its realisations."""
         maps, law, element = self.maps, self.maps.shaking, self._element
         if self.rule == "shared":
             element = "other" if element == "higher" else element
@@ -76,7 +77,7 @@ class Correction:
 
     def best(self, xi: Floats, where: Where = SENSORS) -> Floats:
         """Return the best guess at the exact predictions."""
-        first = self._first
+        first = self.first
         if self.rule == "shared":
             return first.on(None, where).predict(xi)
         with closing(Extrapolation(first.fine, first.element, moving=False)) as second:
@@ -92,24 +93,24 @@ class Correction:
             The reference, ``best`` at its centre, and whether the search succeeded.
         """
         likelihood, data = self.maps.likelihood, self.maps.readings
-        start, once = find_mode(self._first.on(None), likelihood, np.zeros(len(data)), self.guess)
+        start, once = find_mode(self.first.on(None), likelihood, np.zeros(len(data)), self.guess)
         if self.rule == "shared":
             return Reference(self.rule, start.mode, np.zeros(2)), once, start.found
         gain = self.best(start.mode) - once
         step = once - self.maps.on(None).predict(start.mode)
-        orders = self._orders(step / data.noise_std, gain / data.noise_std)
+        orders = self.orders(step / data.noise_std, gain / data.noise_std)
         # The gain moves the mode by many of its widths, over which the shifts would change.
-        start, once = find_mode(self._first.on(None), likelihood, gain, start.mode)
+        start, once = find_mode(self.first.on(None), likelihood, gain, start.mode)
         return Reference(self.rule, start.mode, orders), once + gain, start.found
 
-    def _orders(self, step: Floats, gain: Floats) -> Floats:
+    def orders(self, step: Floats, gain: Floats) -> Floats:
         """Return the range of q, from the changes that the first and second refinement made.
 
         What is left has up to twice the order that the three meshes show, where all is smooth.
         It has down to half of it, where a corner's error hides behind the rest. A corner's order
         does not rise with the degree, so only in 1D, which has none, do we believe one above 2.
         """
-        higher, line = self._first.element == "higher", self.maps.grid.dim == 1
+        higher, line = self.first.element == "higher", self.maps.grid.dim == 1
         ratio = (0 if higher else 0.25) + (step @ gain / (step @ step) if step.any() else 0)
         order = -np.log2(np.clip(ratio, 0.125 if higher and line else 0.25, _SLOWEST))
         return order * np.array([1 if line else 0.5, 2])
@@ -118,10 +119,14 @@ class Correction:
         self, k: int, chains: int, reference: Reference, best: Floats, where: Where = SENSORS
     ) -> Floats:
         """Return what chain ``k`` adds to its predictions, under the calibrated rule."""
-        _, centre, (low, high) = reference
-        order = low + (high - low) * (k + 0.5) / chains
+        _, centre, orders = reference
         if self.maps.random or where is not self._last[0]:
-            own = self._first.on(k, where).predict(centre)
+            own = self.first.on(k, where).predict(centre)
             self._last = where, own, where.of(self.maps).on(k).predict(centre)
         _, own, plain = self._last
-        return best + (best - own) / (2**order - 1) - plain
+        return limit(best, own, orders, (k + 0.5) / chains) - plain
+
+
+def limit(best: Floats, own: Floats, orders: Floats, place: float | Floats) -> Floats:
+    """Return a chain's guess at the exact predictions, for a q at that place in its range."""
+    return best + (best - own) / (2 ** (orders[0] + place * (orders[1] - orders[0])) - 1)

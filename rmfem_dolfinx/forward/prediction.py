@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,8 +95,7 @@ def _chosen(fit: Fit, draws: int, seed: int) -> Ints:
     random = np.random.default_rng(seed)
     starts, counts = np.unique(fit.chain, return_index=True, return_counts=True)[1:]
     shuffled = np.lexsort([random.random(len(fit.chain)), fit.chain])
-    turn, chain = np.divmod(np.arange(draws), len(starts))
-    chain = random.permutation(len(starts))[chain]
+    turn, chain = np.arange(draws) // len(starts), np.resize(random.permutation(len(starts)), draws)
     return shuffled[starts[chain] + turn % counts[chain]]
 
 
@@ -117,7 +116,7 @@ def _by_experiment(where: object, experiments: Mapping[Key, Observations]) -> di
 def _where(key: Key, places: object) -> Where:
     if isinstance(places, Observations):
         return Where({key: places.points}, {key: places.direction})
-    items = places if isinstance(places, list | tuple | np.ndarray) else [places]
+    items: Any = places if isinstance(places, list | tuple | np.ndarray) else [places]
     if not len(items):
         raise ValueError("where is empty; give at least one point or goal.")
     numeric = [np.asarray(item).dtype.kind != "O" for item in items]

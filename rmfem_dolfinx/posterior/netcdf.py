@@ -89,7 +89,7 @@ def variable_names(unknowns: Unknowns) -> dict[str, str]:
 def _draws(unknowns: Unknowns, samples: np.ndarray) -> xarray.Dataset:
     from xarray import Dataset
 
-    variables, coords = {}, {}
+    variables, coords = {}, dict[str, np.ndarray]()
     for name, variable in variable_names(unknowns).items():
         values = unknowns.value(name, samples)
         axes = ("chain", "draw", f"{variable}_mode" if unknowns.named else "mode")[: values.ndim]
@@ -148,7 +148,8 @@ def to_tree(posterior: Record) -> xarray.DataTree:
         constants |= _sensors(readings.experiments[None])
     else:
         counts = [len(data) for data in readings.experiments.values()]
-        constants["experiment"] = "sensor", _texts([*map(str, run["experiments"])]).repeat(counts)
+        keys = _texts([str(key) for key in readings.experiments])
+        constants["experiment"] = "sensor", keys.repeat(counts)
         for i, data in enumerate(readings.experiments.values()):
             groups[f"experiment_{i}"] = Dataset(_sensors(data))
     for i, prior in enumerate(unknowns.fields.values()):

@@ -44,6 +44,7 @@ class Posterior(Sampled):
         failures: How many of each chain's proposals were rejected because their solve failed.
         evaluations: How often each chain evaluated the model, or for HMC its gradient. That
             includes the warm-up, but not the search for the mode.
+        divergences: How many of each chain's HMC paths diverged after warm-up.
         ess: ArviZ's effective sample size for the mean, ``(chains, len(ξ))``.
         rhat: Split-R̂ of each chain's own halves, ``(chains, len(ξ))``.
         misfit: The root mean square, in units of the noise, of the residuals at the modes after
@@ -70,6 +71,7 @@ class Posterior(Sampled):
         self.acceptance, self.failures = record.acceptance, record.failures
         self.ess, self.rhat = record.ess, record.rhat
         self.evaluations = record.statistics["evaluations"]
+        self.divergences = record.statistics["divergences"]
 
     def __repr__(self) -> str:
         return str(self.summary())

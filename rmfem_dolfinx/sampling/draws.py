@@ -35,7 +35,8 @@ class Draws:
         groups = [groups] if isinstance(groups, str) else groups
         self.groups = sorted({one_of("Each of groups", group, GROUPS) for group in groups})
         row = np.dtype((float, (len(likelihood.readings),)))
-        self._kinds = {_XI: np.dtype((float, (likelihood.unknowns.size,)))}
+        self._kinds = dict[tuple[str, str], np.dtype]()
+        self._kinds[_XI] = np.dtype((float, (likelihood.unknowns.size,)))
         for group in self.groups:
             lp = group == "sample_stats"
             self._kinds[group, "lp" if lp else "readings"] = np.dtype(float) if lp else row

@@ -65,11 +65,10 @@ class _Own(NamedTuple):
 
 def as_format_1(arrays: dict[str, Any], corrected: bool) -> Prepared:
     """Return what a checkpoint of format 1 had prepared."""
-    modes = arrays["modes"]
+    centre = arrays["modes"].mean(axis=0)
     return Prepared(
-        modes,
-        *(arrays[name] for name in ("factors", "found", "misfits", "bias", "residuals")),
-        reference=Reference("shared" if corrected else "none", modes.mean(axis=0), np.zeros(2)),
+        **{name: arrays[name] for name in Prepared._fields[:-2]},
+        reference=Reference("shared" if corrected else "none", centre, np.zeros(2)),
         findings=Findings(chance_is_mesh=True),
     )
 
@@ -101,7 +100,10 @@ class Preparation:
         findings = self._kept("findings", Findings, comm, partial(self._findings, common, own))
         rows = np.arange(self.chains) % meshes
         return Prepared(
-            *(np.asarray(column)[rows] for column in own[:4]),
+            modes=own.mode[rows],
+            factors=own.factor[rows],
+            found=np.asarray(own.found)[rows],
+            misfits=np.asarray(own.misfit)[rows],
             bias=own.shift if common.rule == "calibrated" else common.bias,
             residuals=own.residuals.mean(axis=0),
             reference=Reference(*common[:3]),
@@ -173,9 +175,8 @@ class Preparation:
         def work() -> Findings:
             (unknowns, data), mode = self.maps.likelihood, own.mode.mean(axis=0)
             size, scale = unknowns.model_size, np.mean(self.maps.likelihood.scale(own.mode))
-            covariance = sum(f[:size, :size] @ f[:size, :size].T for f in own.factor) / len(
-                own.mode
-            )
+            roots = own.factor[:, :size, :size]
+            covariance = np.tensordot(roots, roots, ([0, 2], [0, 2])) / len(roots)
             limit, by_mesh = misfit_limit(data.whiten(own.residuals.T).T / scale, covariance)
             spreads = np.diag(covariance), own.mode.var(axis=0)
             residuals, concerns, remarks = own.residuals.mean(axis=0), [], []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from mpi4py import MPI
 
@@ -25,6 +25,7 @@ from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
 from ..posterior.posterior import Posterior
 from ..posterior.record import Record, Settings, pooled_rows
+from ..statistics.fields import Field
 from ..statistics.readings import Readings
 from .chains import Outcome, Runner, require_suitable
 from .checkpoint import Checkpoint, fingerprint
@@ -113,7 +114,7 @@ def sample_posterior(
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
             if sampler == "hmc":
                 require_suitable(sampler, maps.on(None))
-        prepared = store and _claim(store, maps, law, teams, settings)
+        prepared = _claim(store, maps, law, teams, settings) if store else None
         if prepared is None:
             rule = _RULES[settings["correct_bias"]]
             with progress_bar(comm, progress, desc="finding modes", unit="mesh") as bar:
@@ -146,7 +147,7 @@ def sample_posterior(
         residuals=prepared.residuals,
         settings=settings,
         likelihood=likelihood,
-        conductivity=on_root(comm, lambda: base),
+        conductivity=cast(Field, on_root(comm, lambda: base)),
         reference=prepared.reference,
         findings=prepared.findings,
         groups=filled,

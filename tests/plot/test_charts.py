@@ -33,9 +33,9 @@ def test_draws_are_shown_under_their_names_and_in_their_units():
         return
     assert [ax.get_title() for ax in traces.axes] == ["k", "base", "noise_scale"]
     np.testing.assert_array_equal(traces.axes[1].lines[1].get_ydata(), posterior.draws("base")[1])
-    (scatter,) = (one for ax in pairs.axes for one in ax.collections)
+    shown = np.vstack([one.get_offsets() for one in pairs.axes[2].collections])
     expected = [posterior.draws(name).ravel() for name in ("base", "k")]
-    np.testing.assert_array_equal(scatter.get_offsets().T, expected)
+    np.testing.assert_array_equal(shown.T, expected)
     assert rm.plot.pairs(posterior, ["k"]).axes[0].get_title() == "k"
 
 

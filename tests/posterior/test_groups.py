@@ -31,6 +31,7 @@ def test_the_groups_hold_the_densities_of_correlated_readings():
     np.testing.assert_allclose(np.cov(noise.T), covariance, rtol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape")
 def test_arviz_checks_a_stored_run_of_named_unknowns(folder):
     import arviz
 
@@ -56,7 +57,7 @@ def test_the_limit_on_memory_counts_the_groups():
 
 
 def test_divergences_are_reported_and_passed_to_arviz():
-    problem = two_modes(noise=0.02, points=[0.5])
+    problem = two_modes(noise=1e-3, points=[0.5])
     problem = replace(problem, prior=rm.KLPrior.box([(0, 1)], alpha=0.01, modes=2))
     with warns_once("paths diverged"):
         posterior = rm.sample_posterior(
@@ -65,4 +66,5 @@ def test_divergences_are_reported_and_passed_to_arviz():
     if WORLD.rank == 0:
         stats = posterior.to_arviz()["sample_stats"]
         assert f"{int(stats['diverging'].sum())} of 200 paths diverged" in posterior.summary()
+        np.testing.assert_array_equal(posterior.divergences, stats["diverging"].sum("draw"))
         np.testing.assert_array_equal(posterior.evaluations, 1 + stats["n_steps"].sum("draw"))

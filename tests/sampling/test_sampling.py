@@ -246,6 +246,7 @@ def with_error(kind, message):
         with_error(RuntimeError, "Newton solver did not converge"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model could not be solved")
 def test_failed_proposals_are_rejected_and_counted(failure):
     problem = two_modes(noise=0.1, model=failing_above(0.6, failure))
     posterior = rm.sample_posterior(problem, box(1), chains=2, draws=150, warmup=0)
