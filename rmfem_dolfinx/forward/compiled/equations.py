@@ -103,9 +103,8 @@ class Tracer:
         for i, (where, _) in enumerate(boundary.dirichlet):
             self._owners[boundary.dofs_on(where)[system.dofs]] = i
         self._leaks = bool(boundary.robin) or not system.reaction.vanishes
-        self._level = (
-            0.0  # Taken off the solution, since an offset such as 300 K would cost digits.
-        )
+        # Taken off the solution, since an offset such as 300 K would cost digits.
+        self._level = 0.0
         if not self._leaks:
             self._level = float(
                 np.concatenate(self._grid.comm.allgather(self._values[boundary.fixed])).mean()

@@ -16,6 +16,18 @@ from .factors import Matrix, subtract_flow
 from .traced_map import UNSOLVABLE, Experiment, TracedMap
 from .tracing import Node
 
+#: Iterations of CG after which a matrix gets a factor or a hierarchy of its own.
+_ITERATIONS = 50
+#: One cycle of multigrid. It serves a whole chain, so it is chosen for its solves, not its set-up.
+_CYCLE = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
 
 class _Inverse:
     """Solves with the matrix that it was last given. All is collective."""
@@ -86,9 +98,8 @@ class SparseMap(TracedMap):
         self._own = {e: _Inverse(experiments[e]) for e in sorted(set(self.leaders))}
         self._experiments = {e: experiments[e]._replace(traced=None) for e in self._own}
         self._frozen: dict[int, _Inverse] = {}
-        self._ready: dict[
-            int, int
-        ] = {}  # Which of its choices each matrix at this ξ is set up for.
+        #: Which of its choices each matrix at this ξ is set up for.
+        self._ready: dict[int, int] = {}
         self._settled = False
         self._centre = self._expansions = self._energies = np.zeros(0)
 
@@ -184,14 +195,10 @@ class SparseMap(TracedMap):
             self._own.popitem()[1].close()
 
 
-#: Iterations of CG after which a matrix gets a factor or a hierarchy of its own.
-_ITERATIONS = 50
-
-
 def _preconditioner(choices: list[Options], experiment: Experiment) -> Options:
     """A factor that serves a whole chain pays on larger meshes than one for a single solve."""
     system = experiment.system
     size, dim = system.space.dofmap.index_map.size_global, system.grid.dim
     if size <= solvers.DIRECT_LIMIT[dim] * (1 if dim == 3 else 4):
         return choices[-1]
-    return {"ksp_type": "preonly", "pc_type": "gamg"}
+    return _CYCLE
