@@ -1,6 +1,7 @@
 """Plain DOLFINx, as a competent user would write it. The tests hold the package to these too."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 - it must be loaded before DOLFINx
@@ -40,14 +41,57 @@ def forward(mesh: dmesh.Mesh, source: Any, alpha: float, points: np.ndarray) -> 
         for axis, k in enumerate(wave):
             mode *= 2**0.5 * ufl.sin(k * np.pi * x[axis])
         theta += xi[i] * mode
-    problem = poisson(mesh, ufl.exp(theta), source(x), CHOLESKY)
+    return reader(
+        poisson(mesh, ufl.exp(theta), source(x), CHOLESKY), points, partial(np.copyto, xi.value)
+    )
+
+
+def stored_basis(
+    mesh: dmesh.Mesh,
+    source: Any,
+    basis: Callable[..., Any],
+    points: np.ndarray,
+    options: dict[str, Any],
+) -> Callable[..., Any]:
+    """The same, with θ a P1 function whose modes are stored at the vertices."""
+    theta = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    modes = basis(theta.function_space.tabulate_dof_coordinates()[:, : mesh.topology.dim])
+    problem = poisson(mesh, ufl.exp(theta), source(ufl.SpatialCoordinate(mesh)), options)
+    return reader(problem, points, lambda xi: np.matmul(modes, xi, out=theta.x.array))
+
+
+def wall(domain: Any, points: np.ndarray, convert: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for a heated wall, with ``convert(ξ)`` the foam's κ, the film's h and the flux."""
+    mesh, space = domain.mesh, fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v, numbers = (
+        ufl.TrialFunction(space),
+        ufl.TestFunction(space),
+        fem.Constant(mesh, np.ones(3)),
+    )
+    dx = ufl.Measure("dx", mesh, subdomain_data=domain.cell_tags)
+    ds = ufl.Measure("ds", mesh, subdomain_data=domain.facet_tags)
+    (k, h, flux), stiffness = numbers, ufl.inner(ufl.grad(u), ufl.grad(v))
+    problem = LinearProblem(
+        50 * stiffness * dx(1) + k * stiffness * dx(2) + h * u * v * ds(2),
+        flux * v * ds(1) + 20 * h * v * ds(2),
+        petsc_options_prefix="baseline_",
+        petsc_options=CHOLESKY,
+    )
+    return reader(problem, points, lambda xi: np.copyto(numbers.value, convert(xi)))
+
+
+def reader(
+    problem: LinearProblem, points: np.ndarray, put: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Return what puts ξ in its place, solves, and reads at points that are located once."""
+    mesh = problem.u.function_space.mesh
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     near = geometry.compute_collisions_points(geometry.bb_tree(mesh, mesh.topology.dim), points)
     hits = geometry.compute_colliding_cells(mesh, near, points)
     cells = hits.array[hits.offsets[:-1]]
 
-    def predict(values: np.ndarray) -> np.ndarray:
-        xi.value[:] = values
+    def predict(xi: np.ndarray) -> np.ndarray:
+        put(xi)
         return problem.solve().eval(points, cells)[:, 0]
 
     return predict

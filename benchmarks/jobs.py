@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -18,9 +19,10 @@ from dolfinx import fem
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import unit_box
 from rmfem_dolfinx.examples.inversion import line, square
+from rmfem_dolfinx.sampling import chains
 
 comm = MPI.COMM_WORLD
-warnings.filterwarnings("ignore", "The misfit|.* not mixed")
+warnings.filterwarnings("ignore", "The misfit|.* not mixed|The prior has too few modes")
 
 CALLS: dict[str, Callable[[fem.Function], Any]] = {
     "estimate_error": rm.estimate_error,
@@ -38,7 +40,11 @@ def size(full: int, tiny: int) -> int:
 
 
 def seconds(work: Callable[[], Any]) -> float:
-    """Return the time of one call, until the last rank is done."""
+    """Return the CPU time of one call; on several ranks, the time until the last is done."""
+    if comm.size == 1:
+        start = time.process_time()
+        work()
+        return time.process_time() - start
     comm.Barrier()
     start = time.perf_counter()
     work()
@@ -101,7 +107,7 @@ def two_ranks() -> dict[str, list[float]]:
     """Time rank 0 alone against both ranks."""
     problem, alone = square(size(80, 8)).problem(), MPI.COMM_SELF
 
-    def chains(group: MPI.Comm, count: int) -> Callable[[], Any]:
+    def sample(group: MPI.Comm, count: int) -> Callable[[], Any]:
         mesh = rm.RandomMesh(unit_box(20, 20)(group))
         run = partial(rm.sample_posterior, problem, mesh, comm=group)
         run(chains=2, draws=100)
@@ -110,13 +116,51 @@ def two_ranks() -> dict[str, list[float]]:
     def on_rank_0(work: Callable[[], Any]) -> Callable[[], Any]:
         return lambda: comm.rank == 0 and work()
 
-    one = on_rank_0(chains(alone, 24))
+    one = on_rank_0(sample(alone, 24))
     whole, split = (partial(rm.estimate_error, wave(400, 400, comm=c)) for c in (alone, comm))
     return {
-        "chains": paired(one, chains(comm, 24)),
-        "apart": paired(one, chains(alone, 12)),
+        "chains": paired(one, sample(comm, 24)),
+        "apart": paired(one, sample(alone, 12)),
         "estimate": paired(on_rank_0(whole), split, 21),
     }
+
+
+def field_problem(mesh: Any, prior: rm.KLPrior, sensors: int, noise: float) -> rm.InverseProblem:
+    """Return the problem of a truth from the prior, in a unit box under a uniform source."""
+    random, model = np.random.default_rng(0), rm.Diffusion(source=10.0)
+    points = random.uniform(0.05, 0.95, (sensors, mesh.topology.dim))
+    blank = rm.Observations(points, np.zeros(sensors), noise_std=noise)
+    exact = rm.InverseProblem(model, prior, blank).forward(mesh)(random.normal(size=prior.modes))
+    data = rm.Observations(points, random.normal(exact, noise), noise_std=noise)
+    return rm.InverseProblem(model, prior, data)
+
+
+def box_problem(cells: tuple[int, ...], modes: int) -> tuple[rm.InverseProblem, Any]:
+    """Return a problem with the paper's prior, sensors and noise, and its mesh."""
+    mesh = unit_box(*(size(n, 4) for n in cells))(comm).mesh
+    prior = rm.KLPrior.box([(0, 1)] * len(cells), alpha=len(cells) / 2 + 0.3, modes=modes)
+    return field_problem(mesh, prior, 50, 1e-3), mesh
+
+
+def time_chain(problem: rm.InverseProblem, mesh: Any, steps: int) -> tuple[float, float]:
+    """Return the time of a RAM step, and that of everything else in the call."""
+    blocks, advance = [], chains.advance
+
+    def timed(*arguments: Any, **options: Any) -> None:
+        blocks.append(seconds(partial(advance, *arguments, **options)))
+
+    run = partial(rm.sample_posterior, problem, mesh, chains=1, warmup=steps // 2, progress=False)
+    with patch.object(chains, "advance", timed):
+        whole = seconds(partial(run, draws=steps - steps // 2))
+    return sum(blocks) / steps, whole - sum(blocks)
+
+
+def large_step(n: str) -> list[float]:
+    time_chain(*box_problem((8, 8), 6), 10)
+    problem, mesh = box_problem((int(n), int(n)), 6)
+    times: list[float] = []
+    peak = peak_bytes(lambda: times.extend(time_chain(problem, mesh, size(100, 10))))
+    return [times[0], peak]
 
 
 def sampler_memory() -> list[int]:
@@ -131,7 +175,7 @@ def sampler_memory() -> list[int]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (sizes, memory, two_ranks, sampler_memory)}
+    jobs = {job.__name__: job for job in (sizes, memory, two_ranks, large_step, sampler_memory)}
     result = jobs[sys.argv[1]](*sys.argv[2:])
     if comm.rank == 0:
         print(json.dumps(result))

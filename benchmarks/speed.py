@@ -5,21 +5,28 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import baselines
 import numpy as np
 import ufl
 from arviz_stats.base import array_stats
-from jobs import CALLS, comm, paired, size, wave
+from dolfinx import mesh as dmesh
+from jobs import CALLS, box_problem, comm, field_problem, paired, seconds, size, time_chain, wave
 from threadpoolctl import threadpool_limits
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import unit_box
 from rmfem_dolfinx.examples.inversion import Inversion, line, square
+from rmfem_dolfinx.statistics import eigenpairs
+
+#: With these, freed memory goes back to the system at once, and so cannot hide a later peak.
+HONEST = {"MALLOC_MMAP_THRESHOLD_": "65536", "NUMPY_MADVISE_HUGEPAGE": "0"}
 
 
 def row(
@@ -32,6 +39,15 @@ def row(
         f"| {work} | {figures} | {shown}{unit} | {goal} | {'yes' if met else '**no**'} |",
         flush=True,
     )
+
+
+def step_row(work: str, theirs: float, ours: float, target: float, remark: str = "") -> None:
+    row(work, f"{theirs * 1e6:,.0f} µs, ours {ours * 1e6:,.1f} µs{remark}", theirs / ours, target)
+
+
+def require_same(theirs: np.ndarray, ours: np.ndarray, share: float) -> None:
+    if not np.allclose(theirs, ours, rtol=0, atol=share * np.abs(theirs).max()):
+        raise RuntimeError("The baseline and the package solve different problems.")
 
 
 def job(ranks: int, *arguments: object, **environment: str) -> Any:
@@ -72,28 +88,21 @@ def sampler_rows(
 
     plain = baselines.forward(law.sample(0), problem.model.source, alpha, data.points)
     tuned = problem.forward(law.sample(0))
-    if not np.allclose(plain(start), tuned(start), rtol=0, atol=1e-8 * np.abs(data.values).max()):
-        raise RuntimeError("The baseline and the package solve different problems.")
+    require_same(plain(start), tuned(start), 1e-8)
     chain = partial(
         baselines.ram, values=data.values, noise=inversion.noise_std, start=start, factor=factor
     )
     few = partial(chain, plain, steps=steps // 100)
     theirs, ours = paired(few, partial(run, draws=steps - 1000, warmup=1000), 3)
     theirs, ours = theirs / (steps // 100), ours / steps
-    title = "×".join(map(str, cells)) + " cells" * (len(cells) == 1)
-    row(
-        f"a RAM step, {title}",
-        f"{theirs * 1e6:,.0f} µs, ours {ours * 1e6:,.1f} µs",
-        theirs / ours,
-        target,
-    )
+    step_row(f"a RAM step, {title(cells)}", theirs, ours, target)
 
     # The baseline's chain is the same with either forward map, so the faster one counts its ESS.
     per_step, kept = least_ess(chain(tuned, steps=size(10_000, 1100))[1000:]) / 9000, []
     theirs, ours = paired(few, lambda: kept.append(run(draws=steps, sampler="pcn").samples[0]), 3)
     their_rate, our_rate = per_step * (steps // 100) / theirs, least_ess(kept[0]) / ours
     row(
-        f"effective samples a second, {title}",
+        f"effective samples a second, {title(cells)}",
         f"{their_rate:,.1f}, pCN {our_rate:,.0f}",
         our_rate / their_rate,
         150,
@@ -110,6 +119,136 @@ def samplers() -> None:
         (80, 10_000, 12),
     ):
         sampler_rows(plane, 1.3, (n, n), steps, target)
+
+
+def title(cells: tuple[int, ...]) -> str:
+    return "×".join(map(str, cells)) + " cells" * (len(cells) == 1)
+
+
+def zoned(n: int, zone: Callable[..., np.ndarray]) -> rm.Domain:
+    """Return a unit square with tags by the cells' centres, and 1 and 2 at its two ends."""
+    mesh = unit_box(n, n)(comm).mesh
+    cells = np.arange(2 * n * n, dtype=np.int32)
+    tags = zone(*dmesh.compute_midpoints(mesh, 2, cells).T[:2]).astype(np.int32)
+    ends = np.sort(dmesh.locate_entities_boundary(mesh, 1, lambda x: abs(x[0] - 0.5) > 0.4999))
+    sides = np.rint(1 + dmesh.compute_midpoints(mesh, 1, ends)[:, 0]).astype(np.int32)
+    mesh.topology.create_connectivity(1, 2)
+    return rm.Domain(
+        mesh, dmesh.meshtags(mesh, 2, cells, tags), dmesh.meshtags(mesh, 1, ends, sides)
+    )
+
+
+def numbers() -> None:
+    """Time whole calls for a wall with an unknown conductivity, film coefficient and flux."""
+
+    def model(_: Any, unknowns: Any) -> rm.Diffusion:
+        k, h, flux = unknowns.values()
+        return rm.Diffusion({1: 50.0, 2: k}, dirichlet={}, neumann={1: flux}, robin={2: (h, 20.0)})
+
+    laws = {
+        "k": rm.LogNormal(2.0, 1.0),
+        "h": rm.LogNormal(20.0, 1.0),
+        "flux": rm.LogNormal(400.0, 0.1),
+    }
+    medians, widths = np.array([(law.median, law.log_std) for law in laws.values()]).T
+    random, truth = np.random.default_rng(0), np.array([0.7, 0.4, 1.0])
+    points = random.uniform(0.05, 0.95, (50, 2))
+    for n, steps in ((10, 100_000), (20, 50_000), (40, 20_000), (80, 10_000)):
+        n, steps = size(n, 6), size(steps, 1100)
+        domain = zoned(n, lambda x, y: 1 + (np.minimum(x, y) > 0.5))
+        plain = baselines.wall(domain, points, lambda xi: medians * np.exp(widths * xi))
+        data = rm.Observations(points, random.normal(plain(truth), 0.3), noise_std=0.3)
+        problem = rm.InverseProblem(model, laws, data)
+        require_same(plain(truth), problem.forward(domain)(truth), 1e-8)
+        few = partial(baselines.ram, plain, data.values, 0.3, truth, 0.03 * np.eye(3), steps // 100)
+        run = partial(
+            rm.sample_posterior, problem, domain, chains=1, draws=steps - 1000, progress=False
+        )
+        theirs, ours = np.divide(paired(few, run, 3), (steps // 100, steps))
+        step_row(f"a RAM step, three numbers, {n}×{n}", theirs, ours, 10)
+
+
+def large_row(cells: tuple[int, ...], modes: int, steps: int, target: float) -> None:
+    problem, mesh = box_problem(cells, modes)
+    steps, points, xi = size(steps, 10), problem.observations.points, np.cos(np.arange(modes))
+    plains = [
+        baselines.stored_basis(mesh, lambda x: 10.0, problem.prior.basis, points, options)
+        for options in (baselines.CHOLESKY, baselines.MULTIGRID)
+    ]
+    for plain in plains:  # They differ by where θ is sampled.
+        require_same(plain(xi), problem.forward(mesh)(xi), size(0.01, 1))
+    plain = min(plains, key=lambda one: seconds(partial(one, -xi)))
+    count = steps // 50 + 1
+
+    def one_round() -> tuple[float, float, float]:
+        theirs = seconds(lambda: [plain(xi * i / count) for i in range(count)]) / count
+        return theirs, *time_chain(problem, mesh, steps)
+
+    rounds = sorted((one_round() for _ in range(size(3, 1))), key=lambda t: t[0] / t[1])
+    theirs, ours, rest = rounds[len(rounds) // 2]
+    work = f"a RAM step, {modes} modes, {title(cells)}"
+    step_row(work, theirs, ours, target, f" and {rest:.1f} s to set up")
+
+
+def large() -> None:
+    large_row((40, 40), 100, 4000, 4)
+    large_row((250, 250), 6, 200, 5)
+    large_row((30, 30, 30), 6, 200, 5)
+    (short, little), (long, much) = (job(1, "large_step", n, **HONEST) for n in (158, 500))
+    figures = f"{short * 1e3:.1f} ms, {long * 1e3:.1f} ms"
+    row("time of a step, 50,000 to 500,000 cells", figures, long / short, 15, most=True)
+    figures = f"{little / 1e6:.0f} MB, {much / 1e6:.0f} MB"
+    row("memory of a chain, 50,000 to 500,000 cells", figures, much / little, 12, most=True)
+
+
+def matern() -> None:
+    mesh, modes = unit_box(40, 40)(comm), size(400, 10)
+    make = partial(rm.KLPrior.matern, mesh, std=1.0, length=0.2, modes=modes)
+    theirs, ours = paired(patch.object(eigenpairs, "_DENSE_LIMIT", np.inf)(make), make, 3)
+    row(
+        f"`KLPrior.matern`, {modes} modes",
+        f"LAPACK {theirs:.1f} s, ours {ours:.1f} s",
+        theirs / ours,
+        5,
+    )
+
+
+def mixing_rows(work: str, problem: rm.InverseProblem, mesh: Any) -> None:
+    """Count all gradients, those of the warm-up too."""
+    posterior = rm.sample_posterior(
+        problem,
+        mesh,
+        chains=2,
+        draws=size(2000, 20),
+        warmup=size(500, 20),
+        sampler="hmc",
+        progress=False,
+    )
+    gradients = posterior.evaluations.sum()
+    least = min(least_ess(draws) / n for draws, n in zip(posterior.samples, posterior.evaluations))
+    figures = f"{gradients:,.0f} gradients, {posterior.divergences.sum():.0f} divergences"
+    row(f"effective samples in 200,000 gradients, {work}", figures, 200_000 * least, 100, "")
+    rhat = array_stats.rhat(posterior.samples.transpose(2, 0, 1)).max()
+    row(f"R̂ of two chains, {work}", "the largest of any unknown", rhat, 1.05, "", most=True)
+
+
+def mixing() -> None:
+    def kappa(x: Any) -> Any:
+        low, high = (ufl.max_value(abs(x[0] - c), abs(x[1] - c)) < 1 / 8 for c in (0.25, 0.75))
+        return ufl.conditional(low, 0.1, ufl.conditional(high, 10.0, 1.0))
+
+    points = (1 + np.indices((13, 13)).reshape(2, -1).T) / 14
+    exact = rm.Diffusion(kappa, 10.0).solve(unit_box(*[size(256, 8)] * 2)(comm))
+    data = rm.Observations(points, rm.evaluate(exact, points), noise_std=0.05)
+    domain = zoned(size(32, 8), lambda x, y: 8 * np.floor(8 * x) + np.floor(8 * y))
+    prior = rm.KLPrior.zones(domain, std=2.0)
+    mixing_rows(
+        "Aristoff–Bangerth", rm.InverseProblem(rm.Diffusion(np.exp(4.0), 10.0), prior, data), domain
+    )
+
+    mesh = unit_box(*[size(32, 8)] * 2)(comm).mesh
+    prior = rm.KLPrior.matern(mesh, std=1.0, length=0.2, modes=size(100, 10))
+    mixing_rows("100 Matérn modes", field_problem(mesh, prior, 80, 0.01), mesh)
 
 
 def source_on(mesh: Any) -> Any:
@@ -175,28 +314,29 @@ def growth() -> None:
     for name, (ten, once) in job(1, "sizes", *names).items():
         work = f"time of `{name}`, 0.2 to 2 million cells"
         row(work, f"{ten / 10:.3f} s, {once:.2f} s", 10 * once / ten, 12, most=True)
-    # With these, freed memory goes back to the system at once, and so cannot hide a later peak.
-    honest = {"MALLOC_MMAP_THRESHOLD_": "65536", "NUMPY_MADVISE_HUGEPAGE": "0"}
-    small, large = (job(1, "memory", n, **honest) for n in (316, 1000))
+    small, big = (job(1, "memory", n, **HONEST) for n in (316, 1000))
     for name in names:
-        figures = f"{small[name] / 1e6:.0f} MB, {large[name] / 1e6:.0f} MB"
+        figures = f"{small[name] / 1e6:.0f} MB, {big[name] / 1e6:.0f} MB"
         row(
             f"memory of `{name}`, 0.2 to 2 million cells",
             figures,
-            large[name] / small[name],
+            big[name] / small[name],
             12,
             most=True,
         )
     for name in list(CALLS)[:-1]:
         work = "memory a cell, `{}`{}{}".format(*name.partition(","))
-        row(work, "2 million cells", large[name] / 2e6, 600, " B", most=True)
-    few, many = job(1, "sampler_memory", **honest)
+        row(work, "2 million cells", big[name] / 2e6, 600, " B", most=True)
+    few, many = job(1, "sampler_memory", **HONEST)
     figures = f"{few / 1e6:.1f} MB, {many / 1e6:.1f} MB"
     row("memory of a sampler, 20 times the steps", figures, many / few, 1.2, most=True)
 
 
 def main() -> None:
-    groups = {group.__name__: group for group in (samplers, estimators, ranks, growth)}
+    groups = {
+        group.__name__: group
+        for group in (samplers, numbers, large, matern, mixing, estimators, ranks, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", choices=list(groups), help="by default, all")
     parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
