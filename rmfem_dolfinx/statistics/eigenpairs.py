@@ -1,6 +1,8 @@
 """Leading eigenpairs of covariance operators, settled so that every run gets the same."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import combinations_with_replacement
 
 from mpi4py import MPI
 
@@ -20,6 +22,8 @@ from .fields import CellPolynomials, KernelSums, matern_correlation
 
 #: Vertices up to which the Laplacian's eigenfunctions are P2, by dimension. Beyond, P1 will do.
 _P2_LIMIT = {1: 20_000, 2: 20_000, 3: 3_000}
+#: Nodes up to which LAPACK finds the Matérn modes, and the width of Lanczos's blocks beyond that.
+_DENSE_LIMIT, _BLOCK = 2600, 32
 
 
 def settle(values: Floats, vectors: Floats, weighted: Floats, points: Floats) -> Floats:
@@ -121,9 +125,13 @@ def matern_eigenpairs(arrays: MeshArrays, length: float, count: int) -> tuple[Fl
     This is Nyström's method, on nodes that depend on the domain and hardly on its mesh.
     """
     nodes, weights = _even_nodes(arrays, max(400 * arrays.x.shape[1] - 200, 12 * count))
-    root, last = np.sqrt(weights / weights.sum())[:, None], len(nodes) - 1
-    operator = root * matern_correlation(nodes, nodes, length) * root.T
-    values, vectors = scipy.linalg.eigh(operator, subset_by_index=(max(last - count - 11, 0), last))
+    root, size = np.sqrt(weights / weights.sum())[:, None], len(nodes)
+    wanted = min(count + 12, size)  # The last mode may belong to a repeated eigenvalue.
+    if size > _DENSE_LIMIT:
+        values, vectors = _lanczos(_correlator(nodes, root, length), size, wanted)
+    else:
+        operator = root * matern_correlation(nodes, nodes, length) * root.T
+        values, vectors = scipy.linalg.eigh(operator, subset_by_index=(size - wanted, size - 1))
     values, vectors = values[::-1], vectors[:, ::-1]
     if (useful := int((values > 1e-13).sum())) < count:
         raise ValueError(
@@ -131,6 +139,49 @@ def matern_eigenpairs(arrays: MeshArrays, length: float, count: int) -> tuple[Fl
         )
     modes = settle(values, vectors * root, vectors * root, nodes)[:, :count]
     return values[:count], KernelSums(nodes, modes / np.sqrt(values[:count]), np.array(length))
+
+
+def _correlator(nodes: Floats, root: Floats, length: float) -> Callable[[Floats], Floats]:
+    """Return the product of rows with the weighted correlations, kept as half of their tiles."""
+    parts = [slice(i, i + 512) for i in range(0, len(nodes), 512)]
+    tiles = [
+        (a, b, matern_correlation(nodes[a], nodes[b], length))
+        for a, b in combinations_with_replacement(parts, 2)
+    ]
+
+    def multiply(rows: Floats) -> Floats:
+        rows, result = rows * root.T, np.zeros(rows.shape)
+        for a, b, tile in tiles:
+            result[:, b] += rows[:, a] @ tile
+            if a != b:
+                result[:, a] += rows[:, b] @ tile.T
+        return result * root.T
+
+    return multiply
+
+
+def _lanczos(multiply: Callable[[Floats], Floats], size: int, count: int) -> tuple[Floats, Floats]:
+    """Return the largest eigenpairs to rounding, in rising order, by block Lanczos.
+
+    SLEPc and ARPACK multiply one vector at a time, which wastes most of the time on memory.
+    """
+    b = _BLOCK
+    due = 5 * count // 2 + 2 * b  # A test costs as much as several blocks, so none comes early.
+    basis, projected = np.empty((size, size)), np.zeros((size, size))  # Paid for as they fill.
+    basis[:b] = np.linalg.qr(np.random.default_rng(0).standard_normal((size, b)))[0].T
+    for m in range(b, size - b, b):
+        product, near = multiply(basis[m - b : m]), slice(max(m - 2 * b, 0), m)
+        projected[m - b : m, near] = product @ basis[near].T
+        product -= projected[m - b : m, near] @ basis[near]
+        fresh, rest = scipy.linalg.qr(product.T, mode="economic", check_finite=False)
+        fresh = fresh.T - fresh.T @ basis[:m].T @ basis[:m]
+        basis[m : m + b] = np.linalg.inv(np.linalg.cholesky(fresh @ fresh.T)) @ fresh
+        if m >= due:
+            values, vectors = np.linalg.eigh(projected[:m, :m])
+            values, vectors, due = values[-count:], vectors[:, -count:], m + m // 12
+            if np.linalg.norm(rest @ vectors[-b:], axis=0).max() <= 1e-15 * values[-1]:
+                return values, basis[:m].T @ vectors
+    return scipy.linalg.eigh(multiply(np.eye(size)), subset_by_index=(size - count, size - 1))
 
 
 def _even_nodes(arrays: MeshArrays, target: int) -> tuple[Floats, Floats]:
