@@ -137,7 +137,8 @@ class Runner:
             chain = chain or hamiltonian.start(*start)
             step = partial(hamiltonian.advance, density, chain, random, records=records)
         else:
-            chain = chain or new_chain(sampler, density, *start)
+            tailed = bool(self.maps.unknowns.numbers) or self.maps.unknowns.noise_scale is not None
+            chain = chain or new_chain(sampler, density, *start, tailed=tailed)
             step = partial(advance, sampler, density, chain, random)
         block, due, last = 1, time.monotonic(), False
         while not last:

@@ -22,6 +22,8 @@ WARMUP = {"ram": 1000, "pcn": 500, "laplace": 0, "hmc": 500}
 _AIM = (0.25, 0.5)
 #: The best random-walk step on a Gaussian, times the root of the dimension (Gelman et al.).
 _WALK = 2.38
+#: A number's law can flatten the likelihood, and leave a tail in ξ that is as wide as the prior.
+_STRIDES = (1.0, 3.0, 10.0)
 STEPS, ACCEPTED, FAILED = range(3)
 
 
@@ -33,7 +35,7 @@ class Chain(NamedTuple):
     factor: Floats  # RAM's proposal factor, or that of the approximation.
     white: Floats  # pCN: position = centre + factor @ white.
     log_density: Floats  # (1,)
-    step_size: Floats  # (1,) pCN's β.
+    step_size: Floats  # pCN's β; and then, if any, the multiples of it that its walks take in turn.
     counts: Ints  # Steps, those accepted after warm-up, and failed solves.
 
 
@@ -49,8 +51,13 @@ def _evaluate_compiled(density: Any, xi: Any) -> Any:
     return evaluate
 
 
-def new_chain(sampler: str, density: Density, centre: Floats, factor: Floats) -> Chain:
-    """Start at ``centre``, for a density that is about N(centre, factor factorᵀ)."""
+def new_chain(
+    sampler: str, density: Density, centre: Floats, factor: Floats, *, tailed: bool = False
+) -> Chain:
+    """Start at ``centre``, for a density that is about N(centre, factor factorᵀ).
+
+    If it may be ``tailed`` far beyond that, pCN's walks take long strides too.
+    """
     scale = _WALK / math.sqrt(len(centre)) if sampler == "ram" else 1.0
     return Chain(
         centre.copy(),
@@ -58,7 +65,7 @@ def new_chain(sampler: str, density: Density, centre: Floats, factor: Floats) ->
         np.ascontiguousarray(scale * factor),
         np.zeros(len(centre)),
         np.array([0.0 if sampler == "laplace" else _evaluate(density, centre)]),
-        np.ones(1),
+        np.array([1.0, *(_STRIDES if tailed else ())]),
         np.zeros(3, np.int64),
     )
 
@@ -81,6 +88,9 @@ def _propose(sampler: int, chain: Chain, normals: Floats, proposal: Floats, whit
     memory = 0.0 if sampler == RAM else math.sqrt(1 - beta * beta)
     if _walks(sampler, chain):
         memory, beta = 1.0, beta * _WALK / math.sqrt(len(white))
+        strides = len(chain.step_size) - 1
+        if strides:
+            beta *= chain.step_size[1 + chain.counts[STEPS] // 4 % strides]
     for i in range(len(white)):
         white[i] = memory * chain.white[i] + beta * normals[i]
     for i in range(len(white)):
