@@ -48,7 +48,7 @@ class DiffusionMaps:
         grid, models = stated.grid, [stated.models[key] for key in probes]
         if not all(isinstance(one, Diffusion) and one.degree == 1 for one in models):
             return None
-        if (self.released and not stated.scaled) or _anywhere(grid.comm, not len(grid.cells)):
+        if self.released and not stated.scaled:
             return None
         try:
             systems = self._systems_of(stated, list(probes))
@@ -65,6 +65,8 @@ class DiffusionMaps:
                 self._petsc = ReleasedMap(systems[0], stated.scaled)
             return self._petsc.follow(probes[None].located)
 
+        if _anywhere(grid.comm, not len(grid.cells)):
+            return None
         self.close()
         inputs, experiments = Inputs(stated), []
         thetas = _thetas(inputs, systems)
@@ -137,13 +139,12 @@ def _value(terminal: fem.Constant | fem.Function) -> Floats:
 
 def _data(system: System) -> list[Floats | Expr]:
     boundary, cells = system.boundary, (system.kappa, system.source, system.reaction)
-    lists = [
-        *(datum.parts for datum in cells),
-        boundary.dirichlet,
-        boundary.neumann,
-        boundary.robin,
+    parts = [part for datum in cells for part in datum.parts]
+    data = [
+        d
+        for part in (*parts, *boundary.dirichlet, *boundary.neumann, *boundary.robin)
+        for d in part[1:]
     ]
-    data = [datum for parts in lists for part in parts for datum in part[1:]]
     return data + [datum for part in system.points.parts for datum in part]
 
 

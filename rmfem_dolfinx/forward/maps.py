@@ -1,5 +1,6 @@
 """Forward maps ξ → predictions: what all have in common."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,16 +63,16 @@ class ForwardMap:
 class Forward:
     """A forward map as users get it. Calls are collective on its mesh."""
 
-    def __init__(self, inner: ForwardMap) -> None:
-        self._map = inner
+    def __init__(self, current: Callable[[], ForwardMap]) -> None:
+        self._current, self._map = current, current()
 
     def __call__(self, xi: ArrayLike) -> Floats:
         """Return the predictions, ``(sensors,)``, for one experiment after another."""
-        return self._map.predict(self._checked(xi))
+        return self._current().predict(self._checked(xi))
 
     def jacobian(self, xi: ArrayLike) -> Floats:
         """Return their derivatives, ``(sensors, len(xi))``; for a black box, by differences."""
-        return self._map.differentiate(self._checked(xi))
+        return self._current().differentiate(self._checked(xi))
 
     def _checked(self, xi: ArrayLike) -> Floats:
         xi = real_array("xi", xi)

@@ -69,7 +69,7 @@ class InverseProblem:
     def forward(self, mesh: MeshLike) -> Forward:
         """Return the map ξ → predictions on ``mesh``, a plain callable. Collective."""
         maps = Maps(self.model, likelihood_of(self), as_grid(mesh), view_like(mesh))
-        return Forward(maps.on(None))
+        return Forward(maps.current)
 
     def predict(
         self,

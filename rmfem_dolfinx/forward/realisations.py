@@ -83,6 +83,7 @@ class Maps:
         self._fast, self._observed = DiffusionMaps(), True
         self._goals: Mapping[Key, Sequence[Goal]] = {}
         self._maps: dict[int | None, ForwardMap] = {}
+        self._current: ForwardMap | None = None
         self._stated: dict[int | None, Stated] = {}
         #: The realisations that are not kept. All but the last have been closed.
         self._passing: list[tuple[int | None, Stated] | None] = []
@@ -172,6 +173,13 @@ class Maps:
         if made.lasting and kept and self._observed:
             self._maps[k] = made
         return made
+
+    def current(self) -> ForwardMap:
+        """Return the map on the mesh itself: the same again, until the model's data change."""
+        if self._current is None or self._fast.outdated():
+            self._maps.clear()
+            self._current = self.on(None)
+        return self._current
 
     def as_released(self) -> None:
         """From now on, round as the release did that wrote checkpoints of format 1."""

@@ -1,15 +1,23 @@
 """The fast maps, against DOLFINx's solution of the same ``Diffusion`` and against differences."""
 
+from contextlib import closing
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from helpers import DIMS, WORLD, box, distorted, p1, tagged
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.forward import diffusion_maps
 from rmfem_dolfinx.forward.compiled.banded_map import BandedMap
 from rmfem_dolfinx.forward.compiled.factors import Matrix, envelope, factorise, substitute
+from rmfem_dolfinx.forward.compiled.released import ReleasedMap
 from rmfem_dolfinx.forward.compiled.traced_map import TracedMap
+from rmfem_dolfinx.forward.problem import likelihood_of
+from rmfem_dolfinx.forward.realisations import Maps
+from rmfem_dolfinx.mesh.grid import as_grid, view_like
 from rmfem_dolfinx.model import solver
 
 LAWS = {"k": rm.LogNormal(2.0, 0.5), "h": rm.Uniform(1.0, 9.0), "s": rm.Normal(0.4, 0.1)}
@@ -147,6 +155,27 @@ def test_a_coefficient_out_of_range_is_unsolvable_even_if_the_matrix_stays_defin
     np.testing.assert_array_equal(forward([-3.99]), before)
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_a_changed_constant_or_function_takes_effect(named):
+    domain = tagged(box(2))
+    h, source = fem.Constant(domain.mesh, 2.0), p1(domain.mesh, lambda x: x[0])
+    fixed = rm.Diffusion(1.0, source, robin={"right": (h, 1.0)})
+    model = (lambda _, unknowns: replace(fixed, kappa=unknowns["k"])) if named else fixed
+    prior = (
+        {"k": rm.LogNormal(1.0, 1.0)} if named else rm.KLPrior.box([(0, 1)] * 2, alpha=1, modes=1)
+    )
+    forward, points = (
+        rm.InverseProblem(model, prior, blank(2, 4)).forward(domain),
+        blank(2, 4).points,
+    )
+    assert isinstance(forward._map, TracedMap)
+    for array in (np.zeros(1), h.value, source.x.array):
+        array[...] += 3
+        np.testing.assert_allclose(
+            forward([0]), rm.evaluate(fixed.solve(domain), points), rtol=1e-9
+        )
+
+
 def test_what_a_tape_cannot_compute_goes_to_the_general_map():
     def model(mesh, unknowns):
         return rm.Diffusion(source=unknowns["k"] * ufl.CellDiameter(mesh))
@@ -173,3 +202,18 @@ def test_a_banded_factor_matches_numpy(tiled, free):
     substitute(matrix, factor, x)
     np.testing.assert_allclose(x, np.pad(expected, (0, 11)), rtol=1e-12)
     assert not factorise(matrix._replace(leak=leak - 100), factor)
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "jacobi"}])
+def test_the_maps_for_checkpoints_of_format_1_differ_by_rounding_alone(options):
+    model = rm.Diffusion(lambda x: 1 + x[0], 2.0, lambda x: x[1], petsc_options=options)
+    problem = rm.InverseProblem(model, rm.KLPrior.box([(0, 1)] * 2, alpha=1, modes=3), blank(2, 5))
+    mesh, xi = box(2, 22), np.array([1.0, -2, 0.5])
+    with closing(Maps(model, likelihood_of(problem), as_grid(mesh), view_like(mesh))) as maps:
+        expected = maps.on(None).predict(xi)
+        maps.as_released()
+        forward = maps.on(None)
+        assert isinstance(forward, ReleasedMap) == bool(options or WORLD.size > 1)
+        for anchor in (None, 0.9 * xi):
+            forward.anchor(anchor)
+            np.testing.assert_allclose(forward.predict(xi), expected, rtol=1e-8)

@@ -6,19 +6,19 @@ which only films and reactions make other than zero.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..._types import Bools, Floats, Ints
+from ..._types import Bools, Expr, Floats, Ints
 from ...mesh.grid import Kind
 from ...mesh.simplex import barycentric, cell_gradients, cell_sizes, quadrature
 from ...model.data import Resolved
 from ...model.diffusion import System
 from .formulas import Inputs, Places, UntraceableError, less
-from .tracing import Node, Sparse, Value, exp, fold, positive, products, tile
+from .tracing import Node, Sparse, Value, exp, fold, positive, products, size_of, tile
 
 
 class Layout(NamedTuple):
@@ -190,7 +190,7 @@ class Tracer:
                 for value in _positive_if_definite(kappa):
                     self._require(value)
                 for at, value in kappa.items():
-                    if np.size(value) > 1:
+                    if size_of(value) > 1:
                         value = fold(value * rule.weights.repeat(len(cells)), len(cells))
                     slopes = (
                         hats[:, i, at[0]] * hats[:, j, at[1]]
@@ -236,7 +236,7 @@ class Tracer:
                 shares = Sparse(rows, np.zeros_like(rows), self._sources.weights[mine].ravel())
                 self._load.append((shares, inputs.trace(strength, None)))
 
-    def _add_moving_source(self, place: Resolved, strength: Value) -> None:
+    def _add_moving_source(self, place: Expr, strength: Value) -> None:
         """Share a source among the corners of whichever cells hold it."""
         grid, hats = self._grid, self._gradients.swapaxes(0, 1)
         volume, size = cell_sizes(grid.rest, grid.cells)[0].sum(), hats[:, :, 0].size
@@ -276,7 +276,7 @@ class Tracer:
         return products(terms, len(number))
 
 
-def _positive_if_definite(k: dict[tuple[int, ...], Value]) -> list[Value]:
+def _positive_if_definite(k: dict[Any, Value]) -> list[Value]:
     """Return what is positive just if a number, or a matrix, is symmetric positive definite."""
     if len(k) == 1:
         return list(k.values())

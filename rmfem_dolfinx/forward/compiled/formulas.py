@@ -15,7 +15,7 @@ from ..._types import Expr, Floats, Ints
 from ...mesh.locate import padded
 from ...statistics.laws import LOG_NORMAL, NORMAL, coded
 from ..stated import Stated
-from .tracing import INPUT, Node, Sparse, Value, chain, combination, exp, products
+from .tracing import INPUT, Node, Sparse, Value, chain, combination, exp, products, total
 
 
 class UntraceableError(Exception):
@@ -33,7 +33,7 @@ def _choose(condition: Value, a: Value, b: Value) -> Value:
     return chain(condition, a) + chain(1.0 - condition, b)
 
 
-def less(a: Value, b: Value) -> Value:
+def less(a: Any, b: Any) -> Value:
     """Return one where a < b, and else zero."""
     result = np.less(a, b)
     return result if isinstance(result, Node) else result.astype(np.float64)
@@ -126,8 +126,7 @@ class Inputs:
                 return value(first, (), indices | {i.count(): k for i, k in zip(last, component)})
             if isinstance(e, c.IndexSum):
                 index, count = e.index().count(), e.dimension()
-                terms = [value(first, component, indices | {index: k}) for k in range(count)]
-                return sum(terms[1:], terms[0])
+                return total(value(first, component, indices | {index: k}) for k in range(count))
             if isinstance(e, c.ListTensor):
                 return value(e.ufl_operands[component[0]], component[1:], indices)
             if isinstance(e, c.Variable):

@@ -9,9 +9,11 @@ from petsc4py import PETSc
 
 from ..._types import Floats, Options, SolveError
 from ...model import solver as solvers
+from ...model.diffusion import System
 from ...model.solver import Solver, positive_options
 from . import tape as op
 from .banded_map import TOLERANCE
+from .equations import Layout
 from .factors import Matrix, subtract_flow
 from .traced_map import UNSOLVABLE, Experiment, TracedMap
 from .tracing import Node
@@ -32,12 +34,10 @@ _CYCLE = {
 class _Inverse:
     """Solves with the matrix that it was last given. All is collective."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        system, layout = experiment.system, experiment.layout
-        dofs, self._dim = system.space.dofmap.index_map, system.grid.dim
+    def __init__(self, system: System, layout: Layout) -> None:
+        dofs = system.space.dofmap.index_map
         self._dofs, self._free = system.dofs[np.argsort(layout.number)], layout.free
         self._work, self._comm = la.vector(dofs), system.grid.comm
-        self._given = system.problem.petsc_options
         rows = dofs.local_to_global(self._dofs).astype(PETSc.IntType)
         i, j = np.where(layout.ends[:, 1] < layout.free, rows[layout.ends.T], -1)  # PETSc skips −1.
         sizes = dofs.size_local, dofs.size_global
@@ -48,12 +48,13 @@ class _Inverse:
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
         self._solver: Solver | None = None
-        self.choices = positive_options(self._matrix, self._dim, self._given)
+        self._options: Options = {}
+        self.choices = positive_options(self._matrix, system.grid.dim, system.problem.petsc_options)
 
     def take(self, matrix: Matrix, options: Options) -> None:
         """Assemble ``matrix``, to be solved with these options."""
         count, off = len(self._dofs), -matrix.conductance
-        diagonal = sum(np.bincount(end, matrix.conductance, count) for end in matrix.ends.T)
+        diagonal = np.bincount(matrix.ends.ravel(), matrix.conductance.repeat(2), count)
         diagonal[: len(matrix.leak)] += matrix.leak
         if self._comm.allreduce(not np.isfinite(diagonal).all()):
             raise SolveError(UNSOLVABLE)
@@ -95,8 +96,8 @@ class SparseMap(TracedMap):
 
     def __init__(self, xi: Node, experiments: list[Experiment]) -> None:
         super().__init__(xi, experiments)
-        self._own = {e: _Inverse(experiments[e]) for e in sorted(set(self.leaders))}
-        self._experiments = {e: experiments[e]._replace(traced=None) for e in self._own}
+        self._systems = {e: experiments[e].system for e in sorted(set(self.leaders))}
+        self._own = {e: _Inverse(system, self._layouts[e]) for e, system in self._systems.items()}
         self._frozen: dict[int, _Inverse] = {}
         #: Which of its choices each matrix at this ξ is set up for.
         self._ready: dict[int, int] = {}
@@ -143,9 +144,11 @@ class SparseMap(TracedMap):
             if self._ready.get(leader) != choice:
                 inverse.take(self._matrix(leader), inverse.choices[choice])
                 self._ready[leader] = choice
-            with suppress(SolveError if choice + 1 < len(inverse.choices) else ()):
+            try:
                 return inverse(load)
-        raise SolveError(UNSOLVABLE)
+            except SolveError as error:
+                failure = error
+        raise failure
 
     def _iterate(self, experiment: int, r: Floats, energy: float) -> Floats | None:
         """Run CG from zero, for an addition to a solution of this energy. None if that is slow."""
@@ -179,10 +182,10 @@ class SparseMap(TracedMap):
             return
         self._tape.values[: self.size] = xi
         op.run(self._tape, self._forward)
-        for e, experiment in self._experiments.items():
-            if not experiment.system.problem.petsc_options:
-                inverse = self._frozen[e] = _Inverse(experiment)
-                inverse.take(self._matrix(e), _preconditioner(inverse.choices, experiment))
+        for e, system in self._systems.items():
+            if not system.problem.petsc_options:
+                inverse = self._frozen[e] = _Inverse(system, self._layouts[e])
+                inverse.take(self._matrix(e), _preconditioner(inverse.choices, system))
         if self._frozen:
             self._expansions = np.empty((len(self._solutions), 1 + self.size, self._count + 8))
             self._energies, self._centre = self._expand(xi, self._expansions), xi.copy()
@@ -195,9 +198,8 @@ class SparseMap(TracedMap):
             self._own.popitem()[1].close()
 
 
-def _preconditioner(choices: list[Options], experiment: Experiment) -> Options:
+def _preconditioner(choices: list[Options], system: System) -> Options:
     """A factor that serves a whole chain pays on larger meshes than one for a single solve."""
-    system = experiment.system
     size, dim = system.space.dofmap.index_map.size_global, system.grid.dim
     if size <= solvers.DIRECT_LIMIT[dim] * (1 if dim == 3 else 4):
         return choices[-1]

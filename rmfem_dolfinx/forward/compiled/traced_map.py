@@ -1,7 +1,7 @@
 """The derivatives of a forward map whose equations are on a tape, however they are solved."""
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple, override
 
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from . import tape as op
 from .banded import SEEDS, Sensors, observe, seed, spread
 from .equations import Layout, Traced
 from .factors import Matrix, subtract_flow
-from .tracing import INPUT, Node, Recorder, Value, adjoints, embed, same, tangents
+from .tracing import INPUT, Node, Recorder, Value, adjoints, embed, same, tangents, total
 
 UNSOLVABLE = (
     "The solve failed: a coefficient is out of its range, or overflows, or varies too much for "
@@ -144,17 +144,17 @@ class TracedMap(ForwardMap):
     @cached_property
     def _adjoint(self) -> _Adjoint:
         recorder = self._recorder
-        seeds = [Node(INPUT, r.size * isinstance(r, Node)) for r in self._results]  # type: ignore[union-attr]
+        seeds = [Node(INPUT, r.size if isinstance(r, Node) else 0) for r in self._results]
         pairs = [(r, s) for r, s in zip(self._results, seeds) if isinstance(r, Node)]
         direct, fields = adjoints(pairs, self._xi)
-        head = recorder.program([direct, *(total for _, total in fields)])
+        head = recorder.program([direct, *(pull for _, pull in fields)])
         through, blocks = [direct], []
-        for theta, total in fields:
-            part = slice(*recorder.span(theta.arguments[0]))
-            product = Node(op.BASIS_TRANSPOSED, part.stop - part.start, (total,), theta.matrix)
+        for theta, pull in fields:
+            part, basis = slice(*recorder.span(theta.arguments[0])), np.asarray(theta.matrix)
+            product = Node(op.BASIS_TRANSPOSED, len(basis), (pull,), basis)
             through.append(embed(product, part.start, self.size))
-            blocks.append((slice(*recorder.span(total)), theta.matrix, part))
-        tail = recorder.program([gradient := reduce(np.add, through)])
+            blocks.append((slice(*recorder.span(pull)), basis, part))
+        tail = recorder.program([gradient := total(through)])
         self._spans[:, SEEDS:] = self._places([*seeds])
         self._tape = recorder.tape()
         places = [slice(*recorder.span(value)) for value in (direct, gradient)]

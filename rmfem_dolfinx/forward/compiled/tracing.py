@@ -6,6 +6,7 @@ does not depend on ξ stays an array, and so is computed once.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
@@ -92,8 +93,18 @@ type Value = Node | Floats | float
 
 
 def _elementwise(code: int, *arguments: Value) -> Node:
-    size = max(a.size if isinstance(a, Node) else np.size(a) for a in arguments)
+    size = max(size_of(a) for a in arguments)
     return Node(code, size, tuple(tile(a, size) for a in arguments))
+
+
+def total(values: Iterable[Value]) -> Value:
+    """Return the sum of one or more values, in their order."""
+    return reduce(operator.add, values)
+
+
+def size_of(value: Value) -> int:
+    """Return the length of a value."""
+    return value.size if isinstance(value, Node) else np.size(value)
 
 
 def tile(value: Value, size: int) -> Value:
@@ -146,7 +157,7 @@ def embed(value: Value, start: int, size: int) -> Node:
 
 def products(terms: Iterable[tuple[Sparse, Value]], size: int) -> Value:
     """Return the sum of matrix · value over ``terms``. A lone number fills its whole vector."""
-    fixed, nodes, numbers, columns = np.zeros(size), list[Value](), [], []
+    fixed, nodes, numbers, columns = np.zeros(size), list[Value](), list[Node](), []
     for (rows, places, entries), value in terms:
         while isinstance(value, Node) and value.code == op.MULTIPLY:
             factor, rest = sorted(value.arguments, key=lambda a: isinstance(a, Node))
@@ -165,10 +176,10 @@ def products(terms: Iterable[tuple[Sparse, Value]], size: int) -> Value:
             columns.append((rows, np.full(len(rows), len(numbers)), column[rows]))
             numbers.append(value)
     if numbers:  # One pass serves them all, however many zones they stand for.
-        stacked = reduce(np.add, (embed(v, k, len(numbers)) for k, v in enumerate(numbers)))
+        stacked = total(embed(v, k, len(numbers)) for k, v in enumerate(numbers))
         merged = Sparse(*map(np.concatenate, zip(*columns)))
         nodes.append(Node(op.SPARSE, size, (stacked,), merged))
-    return reduce(np.add, [*nodes, fixed] if fixed.any() or not nodes else nodes)
+    return total([*nodes, fixed] if fixed.any() or not nodes else nodes)
 
 
 def same(a: Any, b: Any) -> bool:
@@ -212,15 +223,15 @@ def tangents(results: list[Value], xi: Node, direction: Node) -> list[Value]:
             if terms := [
                 chain(rates[a], partial()) for a, partial in _partials(node) if a in rates
             ]:
-                rates[node] = reduce(np.add, terms)
+                rates[node] = total(terms)
         elif node.code not in (INPUT, op.LESS) and node.arguments[0] in rates:
             rate = rates[node.arguments[0]]  # type: ignore[index]
             rates[node] = Node(node.code, node.size, (rate,), node.matrix, node.detail)
-    zeros = [np.zeros(r.size if isinstance(r, Node) else np.size(r)) for r in results]
+    zeros = [np.zeros(size_of(r)) for r in results]
     return [rates.get(r, zero) if isinstance(r, Node) else zero for r, zero in zip(results, zeros)]
 
 
-def adjoints(seeds: list[tuple[Node, Node]], xi: Node) -> tuple[Value, list[tuple[Node, Node]]]:
+def adjoints(seeds: list[tuple[Node, Node]], xi: Node) -> tuple[Value, list[tuple[Node, Value]]]:
     """Differentiate the sum of result · seed, over the pairs in ``seeds``, by ``xi``.
 
     Returns:
@@ -234,19 +245,19 @@ def adjoints(seeds: list[tuple[Node, Node]], xi: Node) -> tuple[Value, list[tupl
     for node in reversed(_ordered(list(parts))):
         if node not in parts or node.code in (INPUT, op.LESS):
             continue
-        total: Any = reduce(np.add, parts[node])
+        pull = total(parts[node])
         first: Any = node.arguments[0]
         if node.code == op.BASIS:
-            fields.append((node, total))
+            fields.append((node, pull))
         elif node.code in _PARTIALS:
             for argument, partial in _partials(node):
-                parts.setdefault(argument, []).append(chain(total, partial()))
+                parts.setdefault(argument, []).append(chain(pull, partial()))
         elif node.code == VIEW:
-            parts.setdefault(first, []).append(embed(total, node.detail, first.size))
+            parts.setdefault(first, []).append(embed(pull, node.detail, first.size))
         else:
             code = {op.TILE: op.FOLD, op.FOLD: op.TILE, op.SPARSE: op.SPARSE}[node.code]
-            parts.setdefault(first, []).append(Node(code, first.size, (total,), node.matrix, 1))
-    return reduce(np.add, parts.get(xi, [np.zeros(xi.size)])), fields
+            parts.setdefault(first, []).append(Node(code, first.size, (pull,), node.matrix, 1))
+    return total(parts.get(xi, [np.zeros(xi.size)])), fields
 
 
 class Recorder:
@@ -262,7 +273,7 @@ class Recorder:
 
     def span(self, value: Value) -> tuple[int, int]:
         """Return the ends of the slice that holds ``value``."""
-        size = value.size if isinstance(value, Node) else np.size(value)
+        size = size_of(value)
         if isinstance(value, Node) and value.code == VIEW:
             start = self.span(value.arguments[0])[0] + value.detail
             return start, start + size
@@ -303,7 +314,7 @@ class Recorder:
         bases = [basis.ravel() for basis in self._bases]
         if len(old.bases) < sum(map(len, bases)):
             old = old._replace(bases=bases[0] if len(bases) == 1 else np.concatenate(bases))
-        empty = Sparse(*old.places[:, :0], old.entries[:0])
+        empty = Sparse(old.places[0, :0], old.places[1, :0], old.entries[:0])
         rows, columns, entries = map(np.concatenate, zip(empty, *self._matrices))
         self._tape = op.Tape(values, old.bases, entries, np.array([rows, columns], np.uint32))
         return self._tape
