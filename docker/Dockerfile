@@ -11,7 +11,7 @@ RUN apt-get update \
 # Without the `binary` extra, whose wheel would break the image's own DOLFINx.
 COPY pyproject.toml README.md LICENSE /opt/rmfem/
 COPY rmfem_dolfinx /opt/rmfem/rmfem_dolfinx
-RUN python3 -m pip install --no-cache-dir "/opt/rmfem[excel,notebook]"
+RUN python3 -m pip install --no-cache-dir "/opt/rmfem[excel,meshio,notebook]"
 
 COPY demos /demos
 WORKDIR /demos

@@ -19,6 +19,7 @@ except ModuleNotFoundError as _error:
         name=_error.name,
     ) from _error
 
+from . import _compat as _compat  # First, since it refuses other versions of DOLFINx.
 from ._types import SolveError
 from .adaptivity.loop import AdaptResult, adapt
 from .adaptivity.marking import mark

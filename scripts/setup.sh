@@ -49,6 +49,9 @@ find_python() {
 
 [[ $(uname -sm) == "Linux x86_64" ]] ||
   fail "the DOLFINx wheel is for Linux x86-64. See docs/installing.md for conda and Docker."
+glibc=$(getconf GNU_LIBC_VERSION 2>/dev/null || echo "glibc 0")
+printf '%s\n' 2.34 "${glibc#glibc }" | sort -CV ||
+  fail "the DOLFINx wheel needs glibc 2.34 or later. See docs/installing.md for conda and Docker."
 system_pieces
 wanted=$({ pwd; cat pyproject.toml constraints.txt; } | cksum)
 [[ $(cat .venv/.ready 2>/dev/null) == "$wanted" ]] && exit 0

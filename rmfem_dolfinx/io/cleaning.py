@@ -120,9 +120,8 @@ def _of_dimension(blocks: list[Block], dim: int) -> list[Block]:
     merged = []
     for _, run in groupby(sorted((b for b in blocks if b.shape.dim == dim), key=kind), kind):
         same = [b._replace(entities=0 * b.tags) if b.entities is None else b for b in run]
-        fields = ("numbers", "nodes", "tags", "entities")
-        columns = {name: np.concatenate([getattr(b, name) for b in same]) for name in fields}
-        merged.append(same[0]._replace(**columns))
+        numbers, nodes, tags, entities = map(np.concatenate, zip(*(b[1:5] for b in same)))
+        merged.append(same[0]._replace(numbers=numbers, nodes=nodes, tags=tags, entities=entities))
     return [block for block in merged if len(block.nodes)]
 
 
@@ -215,10 +214,8 @@ def _middles(block: Block, nodes: _Nodes) -> Iterator[tuple[Ints, Floats]]:
         yield rows[:, [a, b]], middles[a, b]
     rest = nodes.x[rows[:, inner.max() + 1 :]] if order == 2 else None
     for face in (table(face)[0] for face in shape.faces if len(face) == QUADRILATERAL.corners):
-        centre = sum(
-            middles[edge] / 2 - nodes.x[rows[:, edge[0]]] / 4
-            for edge in zip(face, np.roll(face, 1))
-        )
+        centre = np.sum([middles[edge] for edge in zip(face, np.roll(face, 1))], axis=0) / 2
+        centre -= nodes.x[rows[:, face]].mean(axis=1)
         if rest is not None and rest.shape[1]:  # The face has a node of its own.
             nearest = np.linalg.norm(rest - centre[:, None], axis=2).argmin(axis=1)
             centre = rest[np.arange(len(rest)), nearest]

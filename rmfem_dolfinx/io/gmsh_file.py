@@ -193,7 +193,7 @@ def _blocks_v4(numbers: _Numbers, what: str) -> Iterator[tuple[int, int, int, in
     require_count(left, what)
     for _ in range(blocks):
         dim, entity, kind = numbers.take("int", 3).tolist()
-        count = require_count(*numbers.take("size"), what)
+        count = require_count(numbers.take("size")[0], what)
         left -= count
         yield dim, entity, kind, count
     if left > 0:

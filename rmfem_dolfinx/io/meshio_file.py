@@ -151,14 +151,17 @@ def parse_medit(path: Path) -> FileMesh:
     """Parse a Medit file, text or binary. References become tags."""
     if path.suffix.lower() == ".meshb":
         return _with_cell_data(load("medit", path))
-    data = path.read_bytes()
+    data = re.sub(r"\r\n?", "\n", as_text(path.read_bytes()) + "\n").encode("ascii", "replace")
     for title, count in re.findall(rb"(?m)^[ \t]*([A-Za-z]{3,40})\s{1,99}(\d{1,20})\s", data):
         if require_count(int(count), title.decode()) > len(data) // 2:
             raise ValueError(f"it claims {int(count):,} {title.decode()}, more than it can hold")
     # meshio wants each count on a line of its own, and would round version 1 to single precision.
     data = re.sub(rb"(?m)^[ \t]*([A-Za-z]{3,40})[ \t]{1,99}(?=\d)", rb"\1\n", data)
     data = re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", data, count=1)
-    return _with_cell_data(load("medit", data))
+    file = _with_cell_data(load("medit", data))
+    if b"End" not in data:
+        file.notes.append("does not close with End, so it may have been cut short")
+    return file
 
 
 def parse_med(path: Path) -> FileMesh:

@@ -78,7 +78,7 @@ def roles_in(fields: list[Any], request: dict[str, Any]) -> dict[str, list[int]]
     has_x = "x" in request or "x" in map(_ALIASES.get, titles)
     aliases = _ALIASES if has_x else _ALIASES | _SURVEY
     for i, title in enumerate(titles):
-        if (role := aliases.get(title)) and role not in request and i not in taken:
+        if (role := aliases.get(title, "")) and role not in request and i not in taken:
             found.setdefault(role, []).append(i)
     return {role: places for role, places in found.items() if places}
 

@@ -131,7 +131,7 @@ def parse_xdmf(path: Path) -> FileMesh:
 
     result = blocks[main].copy()
     for dim in sorted({block.shape.dim for i in ours for block in blocks[i]})[-2:]:
-        found = {}
+        found: dict[str, tuple[int, Element]] = {}
         for i in (i for i in ours if any(block.shape.dim == dim for block in blocks[i])):
             for attribute in grids[i].iterfind("Attribute[@Center='Cell']"):
                 name = attribute.get("Name", "")

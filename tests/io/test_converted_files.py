@@ -184,10 +184,18 @@ CAE = """*Heading
  10, 10, 1
 *Solid Section, elset=_PickedSet2, material=Steel
 ,
+*Nset, nset=Set-1, generate
+ 1, 4
 *End Part
 *Assembly, name=Assembly
 *Instance, name=Wall-1, part=Wall
 *End Instance
+*Node
+ 1, 9., 9., 9.
+*Nset, nset=Reference
+ 1, 2, 5, 6
+*Nset, nset=Set-1, instance=Wall-1
+ 5, 6, 7, 8
 *Elset, elset=_In_S6, internal, instance=Wall-1
  10,
 *Surface, type=ELEMENT, name=Inside
@@ -207,8 +215,37 @@ def test_abaqus_sets_materials_and_surfaces_keep_their_names(folder):
     assert_is_the_halves(domain, ("Steel", "Outer", "Inside", "Outside"))
     assert (set(domain.cell_names), set(domain.facet_names)) == (
         {"Steel", "Outer"},
-        {"Inside", "Outside"},
+        {"Inside", "Outside", "Set-1", "Wall-1.Set-1"},
     )
+    heights = [measure(domain, "facet", name, 2) for name in ("Wall-1.Set-1", "Set-1")]
+    assert heights == pytest.approx([0, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("kind", "nodes", "middles"),
+    [
+        ("CPE3", "000 600 060", "300 330 030"),
+        ("DC2D4", "000 600 660 060", "300 630 360 030"),
+        ("DC3D4", "000 600 060 006", "220 202 222 022"),
+        ("C3D6", "000 600 060 006 606 066", "220 226 303 333 033"),
+        ("C3D8R", "000 600 660 060 006 606 666 066", "330 336 303 633 363 033"),
+    ],
+)
+def test_abaqus_faces_have_their_numbers(folder, kind, nodes, middles):
+    nodes, middles = nodes.split(), [list(map(int, middle)) for middle in middles.split()]
+    text = "*NODE\n" + "".join(f"{i}, {', '.join(x)}\n" for i, x in enumerate(nodes, 1))
+    text += f"*ELEMENT, TYPE={kind}\n1, {', '.join('12345678'[: len(nodes)])}\n"
+    text += "".join(f"*SURFACE, NAME=F{i}\n1, S{i + 1}\n" for i in range(len(middles)))
+    domain, _ = read(save(folder / "a.inp", text))
+    for i, middle in enumerate(middles):
+        size, *moments = (measure(domain, "facet", f"F{i}", axis) for axis in (None, 0, 1, 2))
+        np.testing.assert_allclose(np.divide(moments, size), middle, atol=1e-12)
+
+
+@DIMS
+def test_abaqus_from_meshio(folder, dim):
+    domain = rm.read_mesh(saved(folder / "a.inp", converted(folder, dim)))
+    assert measure(domain, "facet") == pytest.approx(2 * dim)
 
 
 @pytest.mark.parametrize(

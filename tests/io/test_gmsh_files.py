@@ -94,6 +94,18 @@ def test_second_order_nodes_are_the_shape_that_refinement_follows(folder, dim, b
     assert gaps[1] < 0.05 * gaps[0]
 
 
+@pytest.mark.parametrize("incomplete", [0, 1])
+def test_the_diagonals_of_curved_faces_are_curved_too(folder, incomplete):
+    options = {"MeshSizeMax": 0.8, "SubdivisionAlgorithm": 2, "SecondOrderIncomplete": incomplete}
+    gaps = [
+        off_the_unit_sphere(
+            read(write(folder / f"{k}.msh", ball(3), 3, ElementOrder=k, **options))[0]
+        )
+        for k in (1, 2)
+    ]
+    assert gaps[1] < 0.1 * gaps[0]
+
+
 @pytest.mark.ranks
 @DIMS
 @VERSIONS
