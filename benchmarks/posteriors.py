@@ -216,6 +216,16 @@ class Outcome(NamedTuple):
     warned: bool  # Of the misfit.
 
 
+def sample(problem: Any, domain: rm.Domain, method: str, seed: int) -> tuple[Any, Any, bool]:
+    """Return a posterior, its mesh, and whether it warned of its misfit."""
+    mesh = domain if method == "FEM" else rm.RandomMesh(domain, seed=seed)
+    size = {"chains": 1, "draws": 1000} if method == "FEM" else {"chains": CHAINS, "draws": 100}
+    options = {"sampler": "laplace", "correct_bias": METHODS[method], "seed": seed, "comm": alone}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        posterior = rm.sample_posterior(problem, mesh, **size, **options, progress=False)
+    return posterior, mesh, any("misfit" in str(one.message) for one in caught)
+
+
 class Sampled:
     """Trials on one mesh, as a user would run them."""
 
@@ -225,17 +235,12 @@ class Sampled:
     def __call__(self, method: str, trial: Trial) -> Outcome:
         (i, read, unread, noise, errors), (points, xi, exact) = trial, self.truths
         problem = self.case.problem(points[read], exact[i, read] + errors, noise)
-        mesh = self.domain if method == "FEM" else rm.RandomMesh(self.domain, seed=i)
-        size = {"chains": 1, "draws": 1000} if method == "FEM" else {"chains": CHAINS, "draws": 100}
-        options = {"sampler": "laplace", "correct_bias": METHODS[method], "seed": i, "comm": alone}
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            posterior = rm.sample_posterior(problem, mesh, **size, **options, progress=False)
+        posterior, mesh, warned = sample(problem, self.domain, method, i)
         error, ratios = posterior.mean - xi[i], np.zeros(0)
         if method == "ours":
             probes = self.case.problem(points[unread]).observations
             draws = problem.predict(posterior, mesh, probes, draws=6 * CHAINS)
             ratios = (draws.mean(axis=0) - exact[i, unread]) / draws.std(axis=0)
-        warned = any("misfit" in str(one.message) for one in caught)
         return Outcome(error / posterior.std, ratios, error, warned)
 
 
@@ -317,6 +322,18 @@ def rows(title: str, case: Case, options: argparse.Namespace) -> Iterator[str]:
                 yield row(["with one shift", n, factor, "", "", score(one.unknowns), "", gain, ""])
 
 
+def rules(count: int, fine: int) -> Iterator[str]:
+    """Compare the rules on the paper's own problem, sensors and noise, on 10×10. Not linearised."""
+    inversion, domain = square(fine), box(2)(10)
+    truths = {i: np.random.default_rng([i, 1]).standard_normal(6) for i in range(count)}
+    problems = {i: inversion.problem(truths[i], i) for i in range(comm.rank, count, comm.size)}
+    for method in METHODS:
+        mine = {i: sample(problem, domain, method, i)[0] for i, problem in problems.items()}
+        pairs = [(one.mean - truths[i], one.std) for i, one in mine.items()]
+        errors, widths = np.transpose(comm.allreduce(pairs), (1, 0, 2))
+        yield row([method, f"{rms(errors):.3f}", f"{rms(widths):.3f}", score(errors / widths)])
+
+
 def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
@@ -345,7 +362,7 @@ def costs(sizes: tuple[int, ...], chains: int, draws: int) -> Iterator[str]:
 
     seconds(4, draws=10)
     for n in sizes:
-        rounds = range(1 + 40 // n)
+        rounds = range(1 + min(40 // n, chains - 1, 4))
         brief = partial(seconds, n, draws=1, sampler="laplace")
         extra = np.median([brief() - brief(correct_bias=False) for _ in rounds])
         whole = np.median([seconds(n, draws=draws) for _ in rounds])
@@ -355,13 +372,17 @@ def costs(sizes: tuple[int, ...], chains: int, draws: int) -> Iterator[str]:
 def main() -> None:
     cases = TRIED | HARD | UNSEEN
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[*cases, "cost"], help="by default, all")
+    parser.add_argument(
+        "parts", nargs="*", choices=[*cases, "rules", "cost"], help="by default, all"
+    )
     parser.add_argument("--truths", type=int, default=40)
     parser.add_argument("--sampled", action="store_true", help="do not linearise")
     parser.add_argument("--coarse", action="store_true", help="the first mesh and noise only")
     parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
     options = parser.parse_args()
-    parts = ["line", "cost"] if options.tiny else options.parts or [*cases, "cost"]
+    parts = (
+        ["line", "rules", "cost"] if options.tiny else options.parts or [*cases, "rules", "cost"]
+    )
     options.truths = 2 if options.tiny else options.truths
     say = partial(print, flush=True) if comm.rank == 0 else lambda _: None
     titles = "problem", "mesh", "noise", "FEM", "paper", "ours", "our predictions", "error / FEM's"
@@ -372,9 +393,12 @@ def main() -> None:
     if options.tiny:
         options.sampled = options.coarse = True
         say(next(rows("line", cases["line"], options)))
+    if "rules" in parts:
+        say("\n" + header("posterior", "error", "σ", "error / σ"))
+        say("\n".join(rules(options.truths, 20 if options.tiny else 320)))
     if "cost" in parts:
         say("\n" + header("mesh", "a run", "its correction", "share"))
-        for line in costs((40,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 5000):
+        for line in costs((4,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 5000):
             say(line)
 
 
