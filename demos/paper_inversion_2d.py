@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
         method: {name: [] for name in MEASURES} for method in ("FEM", "RM-FEM")
     }
     plain = {}
-    warnings.filterwarnings("ignore", "The misfit")  # Meshes that are too coarse are the point.
+    # Meshes that are too coarse are the point, and the truth has only the prior's modes.
+    warnings.filterwarnings("ignore", "The misfit|The prior has too few modes")
     demo.say(f"{meshes} meshes × {draws} draws of RAM, without bias correction")
     demo.say("method    N" + "".join(f"{name:>13}" for name in MEASURES))
     for cells in sizes:

@@ -177,3 +177,19 @@ def test_files_of_format_1_open_whole(kind):
     expected = np.loadtxt(path.with_suffix(".txt"))
     np.testing.assert_allclose(posterior.kappa(posterior.observations.points), expected, rtol=1e-10)
     assert "2 chains × 40 draws" in posterior.summary()
+    between = posterior.samples.mean(axis=1).var(axis=0)
+    np.testing.assert_allclose(posterior.mesh_share, between / posterior.std**2)
+
+
+def test_a_file_of_format_2_opens_whole():
+    path = ROOT / "tests/formats/posterior-v2-named.nc"
+    posterior, expected = rm.load_posterior(path), np.loadtxt(path.with_suffix(".txt"))
+    with h5py.File(path) as file:
+        for name in ("k", "base", "layers", "noise_scale"):
+            np.testing.assert_allclose(posterior.draws(name), file[f"posterior/{name}"], 1e-12)
+        tree = posterior.to_arviz()
+        for name in ("log_likelihood/readings", "sample_stats/diverging", "constant_data/bias"):
+            np.testing.assert_array_equal(tree[name], file[name])
+    assert posterior.prior["base"] == rm.Uniform(10.0, 25.0)
+    np.testing.assert_allclose(posterior.kappa(posterior.observations["held"].points), expected)
+    assert "only in combination" in posterior.summary()

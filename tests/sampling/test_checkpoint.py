@@ -19,6 +19,7 @@ from rmfem_dolfinx.sampling.preparation import Preparation
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The misfit", "ignore:.*not mixed", "ignore:.*few modes"
 )
+FORMATS = ROOT / "tests/formats"
 
 
 def sample(problem=None, mesh=None, **options):
@@ -134,14 +135,27 @@ def test_a_damaged_chain_file_is_named(folder, damage, message):
         sample(checkpoint=folder)
 
 
-def test_a_checkpoint_of_format_1_resumes(folder):
+@pytest.mark.parametrize("correct_bias", [None, True, "shared"])
+def test_a_checkpoint_of_format_1_resumes_as_its_release_went_on(folder, correct_bias):
     if WORLD.rank == 0:
-        shutil.copytree(ROOT / "tests/formats/checkpoint-v1", folder, dirs_exist_ok=True)
-    samples = WORLD.bcast(sample(chains=2, draws=2000, checkpoint=folder).samples)
-    with np.load(ROOT / "tests/formats/checkpoint-v1/chain-00001.npz") as stored:
+        shutil.copytree(FORMATS / "checkpoint-v1", folder, dirs_exist_ok=True)
+    for draws in (100, 200):
+        posterior = sample(chains=2, draws=draws, checkpoint=folder, correct_bias=correct_bias)
+    samples = WORLD.bcast(posterior.samples)
+    with np.load(FORMATS / "checkpoint-v1/chain-00001.npz") as stored:
         np.testing.assert_array_equal(samples[1, :20], stored["kept"])
-    fresh = sample(chains=2, draws=2000)
-    np.testing.assert_allclose((samples.mean(axis=(0, 1)) - fresh.mean) / fresh.std, 0, atol=0.3)
+    # Another kind of processor may round otherwise.
+    np.testing.assert_allclose(samples[:, -1], np.loadtxt(FORMATS / "checkpoint-v1.txt"), 1e-12)
+
+
+def test_a_checkpoint_of_format_2_resumes(folder):
+    if WORLD.rank == 0:
+        shutil.copytree(FORMATS / "checkpoint-v2", folder, dirs_exist_ok=True)
+    options = {"chains": 2, "draws": 30, "warmup": 30, "sampler": "hmc", "checkpoint": folder}
+    samples = WORLD.bcast(sample(rod(), rm.RandomMesh(box(1, 6)), **options).samples)
+    with np.load(FORMATS / "checkpoint-v2/chain-00001.npz") as stored:
+        np.testing.assert_array_equal(samples[1, :20], stored["kept"])
+    np.testing.assert_allclose(samples[:, -1], np.loadtxt(FORMATS / "checkpoint-v2.txt"), 1e-6)
 
 
 LONG = """
