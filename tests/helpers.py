@@ -17,6 +17,7 @@ from dolfinx import mesh as dmesh
 from scipy.spatial import Delaunay
 
 import rmfem_dolfinx as rm
+from rmfem_dolfinx import _compat
 from rmfem_dolfinx.examples.estimation import unit_box
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -33,9 +34,8 @@ def from_arrays(x, cells, comm=WORLD, ghosts=dmesh.GhostMode.none):
     kind = ("interval", "triangle", "tetrahedron")[cells.shape[1] - 2]
     element = basix.ufl.element("Lagrange", kind, 1, shape=(x.shape[1],), dtype=x.dtype)
     mine = slice(None if comm.rank == 0 else 0)
-    return dmesh.create_mesh(
-        comm, cells[mine], element, x[mine], dmesh.create_cell_partitioner(ghosts, 2)
-    )
+    partitioner = _compat.cell_partitioner(ghosts)
+    return dmesh.create_mesh(comm, cells[mine], e=element, x=x[mine], partitioner=partitioner)
 
 
 def distorted(dim, n=None, comm=WORLD):
@@ -77,7 +77,7 @@ def tagged(mesh):
 
 def corners(mesh, x=None, ghosts=False):
     dim = mesh.topology.dim
-    cells = mesh.geometry.dofmaps[0][: None if ghosts else mesh.topology.index_map(dim).size_local]
+    cells = _compat.cell_nodes(mesh)[: None if ghosts else mesh.topology.index_map(dim).size_local]
     return (mesh.geometry.x if x is None else x)[cells, :dim]
 
 

@@ -7,6 +7,7 @@ last one will be. Only an estimate that fails it is checked again.
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._types import Floats, Ints
 from ..estimation.surplus import lagrange, table
@@ -19,8 +20,8 @@ from ..mesh.simplex import barycentric
 FINE_CELLS = 8192
 #: Above this relative error, a mesh says little about how the estimate does on the next ones.
 _RESOLVED = 0.25
-#: An error within this factor of its estimate confirms it, and so do two checks of each other.
-_AGREEMENT = 1.25
+#: An error within this factor of its estimate confirms it.
+_AGREEMENT = 1.2
 #: A check is itself no better than this factor, so an estimate within it stands.
 _PRECISION = 1.12
 #: If refinement leaves more than this share of the error, a singularity rules it.
@@ -49,9 +50,17 @@ def prolonged(grid: Grid, fine: Grid, ancestors: Ints, degree: int, values: Floa
     return result
 
 
-def amplification(left: float) -> float:
+def amplification(left: ArrayLike) -> Floats:
     """Return an error over the change that leaves this share of it. Beyond 10 it is guesswork."""
-    return 1 / (1 - min(left, 0.9))
+    return 1 / (1 - np.minimum(left, 0.9))
+
+
+def share_left(grid: Grid, before: Floats, after: Floats) -> Floats:
+    """Return ``after`` over ``before``, each summed around every owned cell. Collective."""
+    sums = np.zeros((len(grid.x), 2))
+    np.add.at(sums, grid.cells, np.column_stack([before, after])[:, None])
+    before, after = grid.vertices.combine(sums, np.add)[grid.cells].sum(axis=1).T
+    return np.divide(after, before, out=np.zeros_like(after), where=before > 0)
 
 
 class Confirmation:
@@ -64,31 +73,42 @@ class Confirmation:
 
     def __init__(self, wanted: bool, *, lowers: bool) -> None:
         self.wanted, self._lowers, self._trusted = wanted, lowers, not wanted
-        self._factor, self._cells = 1.0, 0
+        self._factor, self._cells, self._missed = 1.0, 0, 0.0
+        self._steps: list[tuple[int, float]] = []
 
-    def factor(self, grid: Grid, order: int) -> float:
+    def factor(self, grid: Grid, estimate: float, order: int) -> float:
         """Return the error to expect over its estimate, if that falls like h^order."""
-        if self._trusted or self._factor <= 1:
+        if self._trusted or self._factor <= 1 or not estimate:
             return self._factor
-        # As if what the estimate misses fell at twice its order. So the next check is never late.
+        # As if what the estimate missed fell at twice that order, so that no check comes late.
         share = min(self._cells / grid.cell_count, 1) ** (2 * order / grid.dim)
-        return math.sqrt(1 + (self._factor**2 - 1) * share)
+        return math.hypot(1, share * self._missed / estimate)
 
-    def due(self, excess: float, relative: float, order: int) -> bool:
-        """Tell whether to check a mesh that is expected to have this error."""
-        early = not self._cells and excess <= 2**order and relative <= _RESOLVED
-        return not self._trusted and (early or excess <= 1)
+    def due(self, grid: Grid, excess: float, relative: float, order: int) -> bool:
+        """Tell whether to check the next mesh, which is expected to have this error."""
+        cells = grid.cell_count
+        self._steps.append((cells, relative))
+        early = not self._cells and excess <= 2**order
+        # An estimate that falls at under half its order may be too high, and never come near.
+        earlier = [(n, r) for n, r in self._steps if self._cells <= n <= cells / 8][-1:]
+        lags = any(relative > r * (n / cells) ** (order / grid.dim / 2) for n, r in earlier)
+        timely = relative <= _RESOLVED and (early or (lags and self._lowers))
+        return not self._trusted and (timely or excess <= 1)
 
-    def record(self, grid: Grid, found: float, left: float, excess: float) -> float:
+    def record(
+        self, grid: Grid, estimate: float, error: float, left: float, excess: float
+    ) -> float:
         """Note a check, and return the factor for the estimate on that mesh.
 
         Args:
             grid: The mesh that was checked.
-            found: Its error over its estimate.
+            estimate: Its estimate.
+            error: What the check found.
             left: The share of the estimate that remained on the finer mesh.
-            excess: That estimate over the tolerance.
+            excess: The estimate over the tolerance.
         """
         before = self._factor if self._cells else math.nan
+        found = error / estimate if estimate else 1.0
         factor = found if self._lowers else max(found, 1)
         self._trusted = (
             (_close(factor, 1, _AGREEMENT) and left <= _SLOW)
@@ -96,7 +116,7 @@ class Confirmation:
             or factor * excess <= 1
         )
         self._factor = 1.0 if _close(factor, 1, _PRECISION) else factor
-        self._cells = grid.cell_count
+        self._cells, self._missed = grid.cell_count, math.sqrt(max(error**2 - estimate**2, 0))
         return self._factor
 
     def overturn(self, grid: Grid) -> None:

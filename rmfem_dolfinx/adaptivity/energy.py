@@ -23,7 +23,7 @@ from ..mesh.p1 import dg0_function
 from ..model.diffusion import System
 from ..model.interface import Model, Posed
 from ..model.nodes import lagrange_degree
-from .confirmation import Confirmation, amplification, finer, prolonged
+from .confirmation import Confirmation, amplification, finer, prolonged, share_left
 from .divergence import Stall, infinite_energy
 from .marking import indicators_of
 from .task import DOUBTFUL_SHAPE, SUSPECTED_SHAPE, Finding, crowds_out, excess_of
@@ -116,13 +116,13 @@ class NormTask:
         def excess(squares: Floats) -> float:
             return excess_of(root(squares + gap), allowed, doubt) if sight.norm < math.inf else 0.0
 
-        squares, unseen = checks.factor(grid, order) ** 2 * sight.squares, None
+        squares, unseen = checks.factor(grid, root(sight.squares), order) ** 2 * sight.squares, None
         if is_blind(grid, root(squares) / sight.norm):
             return self._finding(sight, squares, math.inf)._replace(hidden=True)
         if checks.wanted and system and energy and excess(squares) <= 1:
             fine_part = oscillation(system, energy.subject.kappa)
             unseen = fine_part if root(fine_part) > allowed else None
-        if unseen is None and checks.due(excess(squares), root(squares) / sight.norm, order):
+        if unseen is None and checks.due(grid, excess(squares), root(squares) / sight.norm, order):
             squares, unseen = self._check(sight, excess(sight.squares), allowed)
         if unseen is not None:
             checks.overturn(grid)
@@ -158,18 +158,16 @@ class NormTask:
             coarse, better = sight.energy.subject, there.energy.subject
             before = prolonged(grid, fine, ancestors, coarse.degree, coarse.nodal)
             change = there.energy(better.nodal - before)
-        moved = there.root(change)
-        if math.isinf(there.norm) or math.hypot(moved, left) <= 1e-7 * there.norm:
-            self._checks.record(grid, 1.0, 0.0, excess)  # Both solves are exact.
+        change, rest = (np.bincount(ancestors, s, len(grid.cells)) for s in (change, there.squares))
+        if math.isinf(there.norm) or sight.root(change + rest) <= 100 * there.noise:
+            self._checks.record(grid, here, here, 0.0, excess)  # Both solves are exact.
             return sight.squares, None
-        if left >= here or math.isinf(sight.norm):
-            unseen = np.bincount(ancestors, change + there.squares, len(grid.cells))
-            if sight.root(unseen + sight.squares) > allowed:
-                return sight.squares, unseen
-            found, left = math.hypot(moved, left) / (here or math.inf), here
-        else:
-            found = moved * math.sqrt(amplification((left / here) ** 2)) / here
-        factor = self._checks.record(grid, found, (left / (here or 1)) ** 2, excess)
+        if left < here and sight.norm < math.inf:
+            # Beside a singularity, refinement removes only a small part of the error.
+            found = sight.root(change * amplification(share_left(grid, sight.squares, rest)))
+        elif (found := sight.root(change + rest)) > allowed:
+            return sight.squares, change + rest
+        factor = self._checks.record(grid, here, found, (left / (here or 1)) ** 2, excess)
         return factor**2 * sight.squares, None
 
     def _away_from(self, sight: _Sight, places: Floats, cause: str) -> Finding:

@@ -57,7 +57,7 @@ class GoalTask:
             excess = max(excess_of(bar, allowed, doubt), least)
             return Finding(seen.u, estimate, excess, f"the goal at {estimate}")
 
-        factor = checks.factor(grid, order)
+        factor = checks.factor(grid, seen.bar, order)
         result = finding(factor * seen.error, factor * seen.bar, seen.sizes)
         if is_blind(grid, float(seen.bar > seen.noise)):
             return result._replace(excess=math.inf, hidden=True)
@@ -67,7 +67,7 @@ class GoalTask:
                 checks.overturn(grid)
                 result = finding(seen.error, seen.bar + missed, seen.sizes + unseen)
                 return result._replace(hidden=True)
-        if checks.due(result.excess, seen.bar / max(abs(seen.value), allowed, 1e-300), order):
+        if checks.due(grid, result.excess, seen.bar / max(abs(seen.value), allowed, 1e-300), order):
             result = finding(*self._check(seen, excess_of(seen.bar, allowed, doubt)))
 
         place, hopeless = self._stall.note(grid, seen.bar * (seen.bar > seen.noise), seen.sizes)
@@ -103,13 +103,13 @@ class GoalTask:
         there = self._look(fine)
         change = there.value + there.error - seen.value - seen.error
         if max(abs(change), there.bar) <= there.noise:
-            self._checks.record(grid, 1.0, 0.0, excess)  # Both solves are exact.
+            self._checks.record(grid, seen.bar, seen.bar, 0.0, excess)  # Both solves are exact.
             return seen.error, seen.bar, seen.sizes, 0.0
         if there.bar >= seen.bar:
             self._checks.overturn(grid)
             sizes = seen.sizes + np.bincount(ancestors, there.sizes, len(grid.cells))
             return seen.error + change, abs(seen.error + change) + there.bar, sizes, 2.0
         left = there.bar / seen.bar
-        error = seen.error + change * amplification(left)
-        factor = self._checks.record(grid, abs(error) / seen.bar, left, excess)
+        error = seen.error + change * float(amplification(left))
+        factor = self._checks.record(grid, seen.bar, abs(error), left, excess)
         return error, max(factor * seen.bar, abs(error)), seen.sizes, 0.0

@@ -5,19 +5,23 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from .. import _compat
 from .._types import Floats, Form, Ints
 from ..mesh.patches import Patches
 from ..mesh.simplex import cell_sizes
 from ..model.diffusion import System
+from ..model.equation import Equation
 from ..model.interface import Posed
+from ..model.nodes import cell_dofs, lagrange_space, nodes_of
 from ..model.solver import is_symmetric
 from .calibrated import calibrated_squares
 from .estimate import Subject
 from .materials import materials
-from .norms import FormNorm, stiffness
-from .surplus import surplus
+from .norms import FormNorm, stiffness, with_rules
+from .surplus import surplus, table
 
 
 class Energy:
@@ -52,7 +56,26 @@ class Energy:
                 form = FormNorm(grid, equation.jacobian, self.subject.degree + 1)
                 if all(self._positive(form(w)) for w in (self.subject.nodal, self._surplus)):
                     self._form, self._stiff, self.name = form, False, "energy norm"
+        directed = not self._stiff or (system and system.kappa.shape)
+        self._error = self._unmatched(posed.equation()) if directed else None
         self.energies = self(self.subject.nodal) if self._form else self.subject.energies()[0]
+
+    def _unmatched(self, equation: Equation | None) -> Floats:
+        """Return the surplus less its projection, in this norm, on the solution's own space.
+
+        In a norm with strong and weak directions, an interpolant has several times the error of
+        the best approximation, which is what Galerkin's method finds.
+        """
+        assert equation is not None
+        degree, own, cells = self.subject.degree, equation.u.function_space, len(self.grid.cells)
+        w = fem.Function(lagrange_space(own, degree + 1, "DG"))
+        w.x.array[cell_dofs(w.function_space, slice(cells))] = self._surplus
+        w.x.scatter_forward()
+        load = ufl.replace(equation.jacobian, {equation.jacobian.arguments()[1]: w})
+        load = with_rules(load, lambda given: None if given is None else given + 1)
+        matched = equation.solve(fem.assemble_vector(_compat.form(load)).array)
+        raised = table(self.grid.dim, degree, nodes_of(w.function_space))
+        return self._surplus - raised @ matched[cell_dofs(own, slice(cells))]
 
     def _positive(self, squares: Floats) -> bool:
         comm = self.grid.comm
@@ -76,15 +99,15 @@ class Energy:
         )
 
     def form_squares(self) -> Floats:
-        """Return the part of η²_K that is not κ∇e·∇e: a reaction's, a film's, or all a form's."""
+        """Return the part of η²_K that is not κ∇e·∇e: a reaction's and a film's."""
         if self._form is None:
             return np.zeros(len(self.grid.cells))
         return np.maximum(self._form(self._surplus), 0)
 
     def squares(self) -> Floats:
         """Return η²_K on the owned cells."""
-        if not self._stiff:
-            return self.form_squares()
+        if self._error is not None:
+            return self(self._error)
         return (
             np.maximum(calibrated_squares(self.subject, *self._materials), 0) + self.form_squares()
         )

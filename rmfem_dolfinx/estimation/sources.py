@@ -39,11 +39,11 @@ def oscillation(system: System, kappa: Floats) -> Floats:
     """
     grid, variance = system.grid, np.zeros(len(system.grid.cells))
     free = ~system.boundary.fixed[grid.cells]
-    free[~free.any(axis=1)] = True
     for cells, points, values in _samples(system):
         # Test functions vanish on a Dirichlet boundary, so f may well be infinite there.
-        weights = free[cells] @ barycentric(points).T
-        basis = barycentric(points) if system.degree == 2 else np.ones((len(points), 1))
+        hats = barycentric(points)
+        weights = np.maximum(free[cells] @ hats.T, (hats * (grid.dim + 1)).prod(axis=1))
+        basis = hats if system.degree == 2 else np.ones((len(points), 1))
         columns, target = weights[:, :, None] * basis, (weights * values)[:, :, None]
         fit = columns @ np.linalg.solve(columns.mT @ columns, columns.mT @ target)
         variance[cells] = ((target - fit) ** 2).mean(axis=(1, 2))

@@ -60,15 +60,14 @@ def whole_copy(function: fem.Function, name: str, comm: MPI.Comm) -> CellPolynom
     A function that other ranks hold parts of must have been copied on those ranks before.
     """
     mesh, known = function.function_space.mesh, _WHOLE.get(function)
+    same = known is not None and np.array_equal(known[0], function.x.array, equal_nan=True)
     if mesh.comm.size > 1 and MPI.Comm.Compare(mesh.comm, comm) == MPI.UNEQUAL:
-        if known is None:
+        if not comm.allreduce(same, op=MPI.LAND):
             raise ValueError(
                 f"{name} is a Function that is spread over other ranks than this mesh. Make it on "
                 "a mesh on MPI.COMM_SELF, or give it as a numpy_function."
             )
-        return known[1]
-    same = known is not None and np.array_equal(known[0], function.x.array, equal_nan=True)
-    if not mesh.comm.allreduce(same, op=MPI.LAND):
+    elif not mesh.comm.allreduce(same, op=MPI.LAND):
         degree = min(function.function_space.ufl_element().embedded_superdegree, 2)
         copy = bulk(mesh.comm).bcast(gather_functions([function], degree))
         _WHOLE[function] = function.x.array.copy(), copy

@@ -8,6 +8,7 @@ from dolfinx import fem
 from helpers import DIMS, SELF, WORLD, box, by_cell, distorted, p1, tagged, wavy
 
 import rmfem_dolfinx as rm
+from rmfem_dolfinx import _compat
 from rmfem_dolfinx.examples.estimation import ESTIMATION, checkerboard, manufactured, quadrants
 
 ALL = [
@@ -137,7 +138,7 @@ def test_indicators_with_materials_agree_on_any_ranks():
 def test_the_estimate_stays_sound_on_cells_a_billionth_of_the_domain():
     example, domain = ESTIMATION["L-shape"], ESTIMATION["L-shape"].domain(WORLD)
     for _ in range(29):
-        x = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0]]
+        x = domain.mesh.geometry.x[_compat.cell_nodes(domain.mesh)]
         domain = rm.refine(domain, np.flatnonzero(~x.any(axis=2).all(axis=1)))
     uh = p1(
         domain.mesh,
