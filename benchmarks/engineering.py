@@ -21,7 +21,13 @@ from ufl import cos, dx, exp, grad, inner, pi, sin
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx import _compat
-from rmfem_dolfinx.examples.estimation import ESTIMATION, manufactured, quadrants, unit_box
+from rmfem_dolfinx.examples.estimation import (
+    ESTIMATION,
+    checkerboard,
+    manufactured,
+    quadrants,
+    unit_box,
+)
 
 Maker = Callable[[MPI.Comm], rm.Domain]
 
@@ -61,7 +67,10 @@ def tensor_grid(
         dim, counts = len(lines), [len(line) - 1 for line in lines]
         unit = unit_box(*counts)(MPI.COMM_SELF).mesh
         x = np.column_stack(
-            [np.interp(unit.geometry.x[:, k] * n, range(n + 1), lines[k]) for k, n in enumerate(counts)]
+            [
+                np.interp(unit.geometry.x[:, k] * n, range(n + 1), lines[k])
+                for k, n in enumerate(counts)
+            ]
         )
         cells = _compat.cell_nodes(unit)
         tags = np.array([material(*p) for p in x[cells].mean(axis=1)], np.int32)
@@ -170,7 +179,9 @@ def scalar_form(domain: rm.Domain, degree: int, residual: Any, exact: Any) -> rm
     given.interpolate(_compat.expression(mesh, exact(x), space.element.basix_element.points))
     mesh.topology.create_connectivity(dim - 1, dim)
     rim = fem.locate_dofs_topological(space, dim - 1, dmesh.exterior_facet_indices(mesh.topology))
-    return rm.WeakForm(residual(u, ufl.TestFunction(space), x) == 0, u, [fem.dirichletbc(given, rim)])
+    return rm.WeakForm(
+        residual(u, ufl.TestFunction(space), x) == 0, u, [fem.dirichletbc(given, rim)]
+    )
 
 
 def _layer(x: Any) -> Any:
@@ -300,7 +311,10 @@ def by_formula(exact: Any, domain: Maker, tol: float, kappa: Any, reaction: floa
     def error(run: rm.AdaptResult) -> float:
         x = ufl.SpatialCoordinate(run.domain.mesh)
         e = exact(x) - run.solution
-        return integral((inner(conductivity(x) * grad(e), grad(e)) + reaction * e**2) * dx(degree=8)) ** 0.5
+        return (
+            integral((inner(conductivity(x) * grad(e), grad(e)) + reaction * e**2) * dx(degree=8))
+            ** 0.5
+        )
 
     return NormCase(rm.Diffusion(kappa, source, exact, reaction=reaction), domain, tol, error)
 
@@ -329,6 +343,15 @@ NORM_CASES = {
         partial(energy, kappa=LAGGING),
     ),
     "50:1 cantilever": by_energies(cantilever, BEAM, 0.1, 1.0, tip),
+    # The gradient is mostly the beam's slope, whose squared norm is 0.024. It errs as the tip does.
+    "the same, as a plain function": NormCase(
+        lambda domain: cantilever(domain).solve(),
+        BEAM,
+        0.05,
+        lambda run: (1 - tip(run)) * 0.024**0.5,
+        1.0,
+        tip,
+    ),
     "NIST's battery": by_energies(
         BATTERY,
         tensor_grid(
@@ -346,14 +369,11 @@ NORM_CASES = {
         0.3,
         line_singularity_error,
     ),
-    "u = x^0.6 (finer first mesh)": NormCase(
-        manufactured(lambda x: x[0] ** 0.6, unit_box(4, 4)).problem,
-        unit_box(50, 50),
-        0.35,
-        line_singularity_error,
-    ),
     "fibres across the mesh, 1000:1": by_formula(
-        lambda x: sin(4 * (x[1] * cos(2.2) - x[0] * sin(2.2))), unit_box(4, 4), 0.1, _fibres(2.2, 1e-3)
+        lambda x: sin(4 * (x[1] * cos(2.2) - x[0] * sin(2.2))),
+        unit_box(4, 4),
+        0.1,
+        _fibres(2.2, 1e-3),
     ),
     "rough κ, untagged": by_formula(
         lambda x: x[0] + x[1] / 4 - 0.9 * cos(40 * x[0]) / 40,
@@ -361,7 +381,9 @@ NORM_CASES = {
         0.1,
         lambda x: 1 / (1 + 0.9 * sin(40 * x[0])),
     ),
-    "fin": by_formula(lambda x: exp(-30 * x[0]) + exp(-30 * x[1]), unit_box(4, 4), 0.05, np.eye(2), 900),
+    "fin": by_formula(
+        lambda x: exp(-30 * x[0]) + exp(-30 * x[1]), unit_box(4, 4), 0.05, np.eye(2), 900
+    ),
 }
 
 
@@ -382,19 +404,38 @@ def _total(uh: fem.Function, domain: rm.Domain) -> ufl.Form:
 
 
 _SINES = manufactured(lambda x: sin(pi * x[0]) * sin(pi * x[1]), unit_box(4, 4)).problem
-_CUBE = manufactured(lambda x: sin(pi * x[0]) * sin(pi * x[1]) * exp(x[2]), unit_box(3, 3, 3)).problem
+_CUBE = manufactured(
+    lambda x: sin(pi * x[0]) * sin(pi * x[1]) * exp(x[2]), unit_box(3, 3, 3)
+).problem
 _T4 = rm.Diffusion(52.0, dirichlet={at(1, 0): 100.0}, robin={(at(0, 0.6), at(1, 1)): (750.0, 0.0)})
+_BOARD = checkerboard(0.5)
 _TORSION = _with_degree(rm.Diffusion(source=1.0))
 
 #: Goals whose value is known to far below the tolerance.
 EXACT_GOALS = {
-    "smooth: a mean": GoalCase(_with_degree(_SINES), unit_box(4, 4), rm.Average(radius(-1, 9)), 4 / np.pi**2),
-    "smooth: a point": GoalCase(_with_degree(_SINES), unit_box(4, 4), rm.Value([0.25, 0.5]), 0.5**0.5),
+    "smooth: a mean": GoalCase(
+        _with_degree(_SINES), unit_box(4, 4), rm.Average(radius(-1, 9)), 4 / np.pi**2
+    ),
+    "smooth: a point": GoalCase(
+        _with_degree(_SINES), unit_box(4, 4), rm.Value([0.25, 0.5]), 0.5**0.5
+    ),
     "singular: a point": GoalCase(
         _with_degree(ESTIMATION["L-shape"].problem), _l_shape, rm.Value([0.25, 0.25]), 0.5
     ),
     # This has no closed form. P2 at tol=1e-8 gives the same first eight digits.
     "singular: torsion": GoalCase(_TORSION, _l_shape, _total, 0.2140758036),
+    "Kellogg, τ = 0.5: a point": GoalCase(
+        _with_degree(_BOARD.problem),
+        _BOARD.domain,
+        rm.Value([0.5, 0]),
+        -0.25,
+    ),
+    "line: an energy": GoalCase(
+        _with_degree(manufactured(lambda x: exp(3 * x[0]), unit_box(4)).problem),
+        unit_box(4),
+        lambda uh, domain: grad(uh) ** 2 * dx,
+        1.5 * (np.exp(6) - 1),
+    ),
     "layered: a flux": GoalCase(
         _with_degree(NORM_CASES["pipe with two layers"].problem),
         NORM_CASES["pipe with two layers"].domain,
@@ -414,7 +455,10 @@ EXACT_GOALS = {
         (1 - (1 - np.exp(-20)) / 20) * (1 - (1 - np.exp(-10)) / 10),
     ),
     "nonlinear: a point": GoalCase(
-        _of_degree(conduction), unit_box(4, 4), rm.Value([0.5, 0.25]), np.log(1.2 + np.e * np.sin(0.5))
+        _of_degree(conduction),
+        unit_box(4, 4),
+        rm.Value([0.5, 0.25]),
+        np.log(1.2 + np.e * np.sin(0.5)),
     ),
     "3D: a mean": GoalCase(
         _with_degree(_CUBE), unit_box(3, 3, 3), _total, 4 / np.pi**2 * (np.e - 1), 1e-2
@@ -443,14 +487,14 @@ PUBLISHED_GOALS = {
         5e-3,
     ),
     "ISO 10211 case 2, W/m": GoalCase(roof, ROOF, rm.Flux(at(1, 0)), 9.492, 2e-3),
-    "ISO 10211 case 4, W/4": GoalCase(
-        bar, BAR, rm.Flux(at(2, 0)), -0.540 / 4, 2e-3
-    ),
+    "ISO 10211 case 4, W/4": GoalCase(bar, BAR, rm.Flux(at(2, 0)), -0.540 / 4, 2e-3),
     "Cook's membrane": GoalCase(
         _of_degree(cook),
         tensor_grid(
             *[np.linspace(0, 1, 5)] * 2,
-            warp=lambda p: np.column_stack([48 * p[:, 0], 44 * p.sum(axis=1) - 28 * p.prod(axis=1)]),
+            warp=lambda p: np.column_stack(
+                [48 * p[:, 0], 44 * p.sum(axis=1) - 28 * p.prod(axis=1)]
+            ),
         ),
         rm.Value([48, 52], of=lambda u: u[1]),
         23.97,

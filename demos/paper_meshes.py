@@ -24,8 +24,10 @@ def delaunay_square(n: int) -> dmesh.Mesh:
 
 
 def least_area_ratio(mesh: dmesh.Mesh, random_mesh: rm.RandomMesh, samples: int) -> float:
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+
     def areas(x: np.ndarray) -> np.ndarray:
-        corners = x[mesh.geometry.dofmaps[0], :2]
+        corners = x[dmesh.entities_to_geometry(mesh, 2, cells), :2]
         return np.linalg.det(corners[:, 1:] - corners[:, :1])
 
     x = mesh.geometry.x

@@ -5,7 +5,7 @@ from helpers import ROOT, finish, launch
 
 pytestmark = pytest.mark.serial
 #: These two have no table of their own. speed.py runs them.
-PARTS = {"baselines", "jobs"}
+PARTS = {"baselines", "engineering", "jobs"}
 SCRIPTS = sorted(path for path in ROOT.glob("benchmarks/*.py") if path.stem not in PARTS)
 
 

@@ -72,7 +72,7 @@ class Energy:
         w.x.array[cell_dofs(w.function_space, slice(cells))] = self._surplus
         w.x.scatter_forward()
         load = ufl.replace(equation.jacobian, {equation.jacobian.arguments()[1]: w})
-        load = with_rules(load, lambda given: None if given is None else given + 1)
+        load = with_rules(load, 1)
         matched = equation.solve(fem.assemble_vector(_compat.form(load)).array)
         raised = table(self.grid.dim, degree, nodes_of(w.function_space))
         return self._surplus - raised @ matched[cell_dofs(own, slice(cells))]

@@ -1,7 +1,5 @@
 """Functions and their norms, cell by cell."""
 
-from collections.abc import Callable
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -67,15 +65,15 @@ def stiffness(grid: Grid, kappa: Floats, values: Floats) -> Floats:
     return result
 
 
-def with_rules(form: Form, degree: Callable[[int | None], int | None]) -> Form:
-    """Return a form with other degrees of quadrature, each from the one that it was given."""
+def with_rules(form: Form, more: int = 0, *, degree: int | None = None) -> Form:
+    """Return a form with this degree of quadrature, or else with ``more`` than it was given."""
 
     def changed(integral: ufl.Integral) -> ufl.Integral:
-        given, elements = integral.metadata(), ufl.algorithms.extract_elements(integral)
-        new = degree(given.get("quadrature_degree"))
-        if new is None or any(element.is_quadrature for element in elements):
+        given = integral.metadata().get("quadrature_degree")
+        elements = ufl.algorithms.extract_elements(integral)
+        if (given is None and degree is None) or any(e.is_quadrature for e in elements):
             return integral
-        return integral.reconstruct(metadata={"quadrature_degree": new})
+        return integral.reconstruct(metadata={"quadrature_degree": degree or given + more})
 
     return ufl.Form([changed(integral) for integral in form.integrals()])
 
@@ -112,7 +110,7 @@ class FormNorm:
         space = fem.functionspace(grid.mesh, ("DG", degree, shape) if shape else ("DG", degree))
         self._w, self._dofs = fem.Function(space), cell_dofs(space, slice(len(grid.cells)))
         functional = ufl.replace(bilinear, dict.fromkeys(bilinear.arguments(), self._w))
-        self._integrals = CellIntegrals(grid, with_rules(functional, lambda _: 2 * degree))
+        self._integrals = CellIntegrals(grid, with_rules(functional, degree=2 * degree))
         tables = [table(grid.dim, k, nodes_of(space)) for k in range(1, degree + 1)]
         self._tables = {t.shape[1]: t for t in tables}
 

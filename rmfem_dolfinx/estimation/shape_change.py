@@ -13,7 +13,7 @@ def shape_change(
 ) -> Floats:
     """Return by owned cell how a functional changes when the mesh moves. Collective."""
     mesh, normal = grid.mesh, ufl.FacetNormal(grid.mesh)
-    form = ufl.algorithms.expand_derivatives(with_rules(form, lambda g: g and g + 2))
+    form = ufl.algorithms.expand_derivatives(with_rules(form, 2))
     integrals = CellIntegrals(grid, form)
     plain = integrals.form
     change = ufl.derivative(plain, ufl.SpatialCoordinate(mesh), motion)

@@ -85,6 +85,11 @@ class Operator:
             solver.solve(self.b, self.x)
         return self.with_ghosts(self.x)
 
+    def precondition(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
+        """Solve roughly and cheaply, with what the last solve has set up."""
+        lender = self._lender()
+        lender._solvers[lender._failures].precondition(b, x, transposed=transposed)
+
     def _lender(self) -> Operator:
         for peer in self._peers[: self._earlier]:
             alike = peer.assembled and peer.matrix.getSize() == self.matrix.getSize()

@@ -100,6 +100,11 @@ class Solver:
                 f"{self._ksp.getPC().getType()}. Check the data, or pass other petsc_options."
             )
 
+    def precondition(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
+        """Apply the factor, or one cycle of multigrid, of the last solve."""
+        pc = self._ksp.getPC()
+        (pc.applyTranspose if transposed else pc.apply)(b, x)
+
     def require_accuracy(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
         """Raise ``SolveError`` if a factorisation without pivoting has lost the solution."""
         if self._ksp.getType() != "preonly":
