@@ -140,7 +140,7 @@ def stress(u: Any, modulus: float = 1.0, nu: float = 0.3) -> Any:
 def plate(
     domain: rm.Domain, degree: int, law: Any, held: Sequence[Any], loaded: Any, traction: Any
 ) -> rm.WeakForm:
-    """Plane stress. ``held`` locates where each component is zero; ``traction`` takes the normal."""
+    """Plane stress. ``held`` locates each component's zeros; ``traction`` takes the normal."""
     mesh = domain.mesh
     space = fem.functionspace(mesh, ("Lagrange", degree, (2,)))
     u, v, bcs = ufl.TrialFunction(space), ufl.TestFunction(space), []
@@ -281,6 +281,11 @@ def tip(run: rm.AdaptResult) -> float:
     return integral(ufl.conditional(x[0] > 50 - 1e-9, run.solution[1], 0) * ufl.ds)
 
 
+def against_p2(run: rm.AdaptResult) -> float:
+    """The cantilever's error in the H¹ seminorm. P2 does not lock, so it is nearly exact."""
+    return integral(grad(cantilever(run.domain, 2).solve() - run.solution) ** 2 * dx) ** 0.5
+
+
 def by_energies(problem: Any, domain: Maker, tol: float, exact: float, result: Any) -> NormCase:
     """For a Galerkin solution, the squared error is the difference of the energies."""
     return NormCase(problem, domain, tol, lambda r: abs(exact - result(r)) ** 0.5, exact, result)
@@ -343,14 +348,8 @@ NORM_CASES = {
         partial(energy, kappa=LAGGING),
     ),
     "50:1 cantilever": by_energies(cantilever, BEAM, 0.1, 1.0, tip),
-    # The gradient is mostly the beam's slope, whose squared norm is 0.024. It errs as the tip does.
     "the same, as a plain function": NormCase(
-        lambda domain: cantilever(domain).solve(),
-        BEAM,
-        0.05,
-        lambda run: (1 - tip(run)) * 0.024**0.5,
-        1.0,
-        tip,
+        lambda domain: cantilever(domain).solve(), BEAM, 0.05, against_p2, 1.0, tip
     ),
     "NIST's battery": by_energies(
         BATTERY,

@@ -29,9 +29,10 @@ def goal_row(case: GoalCase, degree: int) -> str:
     error = case.reference - value
     close = np.abs(error) < 0.05 * abs(case.reference)
     ratios = ((corrected - value) / error)[close]
+    right = np.abs(ratios - 1) <= 0.3
     held = np.abs(case.reference - corrected) <= bar
     return (
-        f"{tol:g} | {np.median(ratios):.2f} | {(np.abs(ratios - 1) <= 0.3).sum()} of {close.sum()} | "
+        f"{tol:g} | {np.median(ratios):.2f} | {right.sum()} of {close.sum()} | "
         f"{held[close].sum()} of {close.sum()} | {abs(error[-1] / value[-1]) / tol:.2f} | "
         f"{run.history[-1].cells:,}" + ("" if run.converged else ", not converged")
     )

@@ -7,7 +7,6 @@ last one will be. Only an estimate that fails it is checked again.
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._types import Floats, Ints
 from ..estimation.surplus import lagrange, table
@@ -50,17 +49,31 @@ def prolonged(grid: Grid, fine: Grid, ancestors: Ints, degree: int, values: Floa
     return result
 
 
-def amplification(left: ArrayLike) -> Floats:
+def amplification(left: float) -> float:
     """Return an error over the change that leaves this share of it. Beyond 10 it is guesswork."""
-    return 1 / (1 - np.minimum(left, 0.9))
+    return 1 / (1 - min(left, 0.9))
 
 
-def share_left(grid: Grid, before: Floats, after: Floats) -> Floats:
-    """Return ``after`` over ``before``, each summed around every owned cell. Collective."""
-    sums = np.zeros((len(grid.x), 2))
-    np.add.at(sums, grid.cells, np.column_stack([before, after])[:, None])
-    before, after = grid.vertices.combine(sums, np.add)[grid.cells].sum(axis=1).T
-    return np.divide(after, before, out=np.zeros_like(after), where=before > 0)
+def share_left(grid: Grid, before: Floats, after: Floats, change: Floats) -> float:
+    """Return the share of the squared error that a refinement has left. Collective.
+
+    It is that of the estimate, taken where the solution changed: beside a singularity the estimate
+    may be far too small, and still falls at the right rate. A change of over twice the estimate
+    comes from far away, and gets the share of the whole mesh.
+
+    Args:
+        grid: The coarser mesh.
+        before: η²_K on its owned cells.
+        after: Their sums over each cell's children.
+        change: The same of the solution's squared change.
+    """
+    columns, sums = np.column_stack([before, after, change]), np.zeros((len(grid.x), 3))
+    np.add.at(sums, grid.cells, columns[:, None])
+    around = grid.vertices.combine(sums, np.add)[grid.cells].sum(axis=1).T + 1e-300
+    totals = grid.comm.allreduce(columns.sum(axis=0))
+    local, near = np.minimum(around[1], around[0]) / around[0], np.minimum(4 * around[0], around[2])
+    shares = local + (totals[1] / totals[0] - local) * (1 - near / around[2])
+    return float(grid.comm.allreduce(change @ shares) / (totals[2] or 1))
 
 
 class Confirmation:

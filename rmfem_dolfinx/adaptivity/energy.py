@@ -163,8 +163,8 @@ class NormTask:
             self._checks.record(grid, here, here, 0.0, excess)  # Both solves are exact.
             return sight.squares, None
         if left < here and sight.norm < math.inf:
-            # Beside a singularity, refinement removes only a small part of the error.
-            found = sight.root(change * amplification(share_left(grid, sight.squares, rest)))
+            share = share_left(grid, sight.squares, rest, change)
+            found = sight.root(change * amplification(share))
         elif (found := sight.root(change + rest)) > allowed:
             return sight.squares, change + rest
         factor = self._checks.record(grid, here, found, (left / (here or 1)) ** 2, excess)

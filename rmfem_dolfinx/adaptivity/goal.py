@@ -110,6 +110,6 @@ class GoalTask:
             sizes = seen.sizes + np.bincount(ancestors, there.sizes, len(grid.cells))
             return seen.error + change, abs(seen.error + change) + there.bar, sizes, 2.0
         left = there.bar / seen.bar
-        error = seen.error + change * float(amplification(left))
+        error = seen.error + change * amplification(left)
         factor = self._checks.record(grid, seen.bar, abs(error), left, excess)
         return error, max(factor * seen.bar, abs(error)), seen.sizes, 0.0

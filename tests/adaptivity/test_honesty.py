@@ -57,7 +57,7 @@ def test_a_form_that_is_not_symmetric_names_its_norm():
 def test_kelvin_gives_the_mesh_that_celsius_does():
     def cells(zero):
         air = {at(0, 1): (20.0, zero), at(1, 0): (5.0, zero + 20)}
-        run = rm.adapt(rm.Diffusion(dirichlet={}, robin=air), box(2), tol=0.1, confirm=False)
+        run = rm.adapt(rm.Diffusion(dirichlet={}, robin=air), box(2), tol=0.03, confirm=False)
         return run.history[-1].cells
 
     assert cells(273.15) == cells(-5.0) > 72
@@ -100,7 +100,7 @@ def test_infinite_energy_is_named_with_its_place(problem, message):
 
 
 def test_a_gradient_at_a_reentrant_corner_diverges():
-    goal = rm.Value([0, 0], of=lambda u: u.dx(0))
+    goal = rm.Value([0, 0], of=lambda u: u.dx(0) + u.dx(1))
     with warns_once(r"diverges.*near \(0, 0\)"):
         assert not rm.adapt(CORNER.problem(1), CORNER.domain(WORLD), tol=0.3, goal=goal).converged
 

@@ -56,7 +56,7 @@ def test_a_flux_balances_the_source_and_the_film():
     problem = rm.Diffusion({"steel": 4.0, "foam": 0.5}, 3.0, {"left": 1.0}, robin={"right": (2, 0)})
     left, right = (rm.estimate_goal(problem, domain, rm.Flux(side)) for side in ("left", "right"))
     assert left.value + right.value == pytest.approx(-3)
-    # With q the flux at the left, u(1) = 1 − 9q/8 − 39/16 and q + 3 = 2 u(1).
+    # With q the flux at the left, u(1) = 1 − 9q/8 − 75/32 and q + 3 = 2 u(1).
     assert left.corrected == pytest.approx(-7 / 4, rel=1e-4)
 
 
