@@ -112,9 +112,8 @@ def costs(dim: int, sizes: tuple[int, int]) -> None:
             )
             say(f"| {name}, {cells:,.0f} cells in {dim}D | {figures} |")
         growth = f"{b[0] / a[0]:.1f}× and {b[2] / a[2]:.1f}×"
-        say(
-            f"| its time and memory | {a[2]:.0f} MB, {b[2]:.0f} MB | {growth} | {b[3] / a[3]:.1f}× |"
-        )
+        memory = f"{a[2]:.0f} MB, {b[2]:.0f} MB"
+        say(f"| its time and memory | {memory} | {growth} | {b[3] / a[3]:.1f}× |")
 
 
 def main() -> None:

@@ -90,7 +90,12 @@ class Confirmation:
         self._steps: list[tuple[int, float]] = []
 
     def factor(self, grid: Grid, estimate: float, order: int) -> float:
-        """Return the error to expect over its estimate, if that falls like h^order."""
+        """Note the next mesh's estimate, due to fall like h^order, and return its likely factor."""
+        for cells, checked in self._steps if self.wanted and self._lowers else ():
+            if cells == self._cells:  # An estimate that strays from its order loses its standing.
+                expected = checked * (cells / grid.cell_count) ** (order / grid.dim)
+                self._trusted &= estimate <= _AGREEMENT * expected
+        self._steps.append((grid.cell_count, estimate))
         if self._trusted or self._factor <= 1 or not estimate:
             return self._factor
         # As if what the estimate missed fell at twice that order, so that no check comes late.
@@ -98,13 +103,12 @@ class Confirmation:
         return math.hypot(1, share * self._missed / estimate)
 
     def due(self, grid: Grid, excess: float, relative: float, order: int) -> bool:
-        """Tell whether to check the next mesh, which is expected to have this error."""
-        cells = grid.cell_count
-        self._steps.append((cells, relative))
+        """Tell whether to check that mesh, which is expected to have this error."""
+        cells, estimate = self._steps[-1]
         early = not self._cells and excess <= 2**order
         # An estimate that falls at under half its order may be too high, and never come near.
         earlier = [(n, r) for n, r in self._steps if self._cells <= n <= cells / 8][-1:]
-        lags = any(relative > r * (n / cells) ** (order / grid.dim / 2) for n, r in earlier)
+        lags = any(estimate > r * (n / cells) ** (order / grid.dim / 2) for n, r in earlier)
         timely = relative <= _RESOLVED and (early or (lags and self._lowers))
         return not self._trusted and (timely or excess <= 1)
 
