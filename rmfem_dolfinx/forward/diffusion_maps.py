@@ -1,5 +1,6 @@
 """Choosing and making the fast forward map of a model's ``Diffusion``s."""
 
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from dolfinx import fem
 from .._types import Expr, Floats
 from ..mesh.simplex import quadrature
 from ..model.diffusion import Diffusion, System
-from ..model.sampled import DatumError
+from ..model.sampled import DatumError, Sampled
 from ..statistics.readings import Key
 from .compiled.banded_map import BandedMap
 from .compiled.equations import Layout, Tracer
@@ -42,6 +43,7 @@ class DiffusionMaps:
         self._layouts: dict[bytes, tuple[Layout, int]] = {}
         self._read: list[tuple[fem.Constant | fem.Function, Floats]] = []
         self._petsc: SparseMap | ReleasedMap | None = None
+        self._probes: Probes = {}  # Those of the last sparse map. Each realisation has its own.
 
     def on(self, stated: Stated, probes: Probes) -> ForwardMap | None:
         """Return the map of a model's ``Diffusion``s, or None if it needs the general one."""
@@ -50,12 +52,17 @@ class DiffusionMaps:
             return None
         if self.released and not stated.scaled:
             return None
+        if self._petsc and probes is self._probes and not (self.released or self.outdated()):
+            self._petsc.anchor(None)
+            return self._petsc
         try:
             systems = self._systems_of(stated, list(probes))
         except DatumError:
             if stated.scaled:
                 raise
             return None  # The prior's centre may be unsolvable, and other values not.
+        if not stated.scaled and self._follows_unknowns(stated):
+            return None
         layouts, entries = zip(*(self._layout_of(system) for system in systems))
         options = any(system.problem.petsc_options for system in systems)
         banded = grid.comm.size == 1 and not options and max(entries) <= MAX_BAND
@@ -84,7 +91,7 @@ class DiffusionMaps:
             experiments.append(Experiment(system, layout, traced, probe))
         if banded:
             return BandedMap(inputs.xi, experiments, self.released)
-        self._petsc = SparseMap(inputs.xi, experiments)
+        self._petsc, self._probes = SparseMap(inputs.xi, experiments), probes
         return self._petsc
 
     def _systems_of(self, stated: Stated, keys: list[Key]) -> list[System]:
@@ -100,6 +107,16 @@ class DiffusionMaps:
         self._read = [(t, _value(t).copy()) for t in held if t not in unknowns]
         self._systems = systems if self._read else []
         return systems
+
+    def _follows_unknowns(self, stated: Stated) -> bool:
+        """Tell whether a NumPy function reads an unknown, which a tape would freeze."""
+        if not any(isinstance(terminal, Sampled) for terminal, _ in self._read):
+            return False
+        with suppress(DatumError), stated.nudged(np.cos(np.arange(stated.unknowns.size))):
+            if not self.outdated():
+                return False
+        self._systems = []
+        return True
 
     def _layout_of(self, system: System) -> tuple[Layout, int]:
         """Return the numbering, which equal Dirichlet parts share, and the size of its band."""

@@ -176,9 +176,15 @@ def test_a_changed_constant_or_function_takes_effect(named):
         )
 
 
-def test_what_a_tape_cannot_compute_goes_to_the_general_map():
+@pytest.mark.parametrize("hidden", [False, True])
+def test_what_a_tape_cannot_compute_goes_to_the_general_map(hidden):
     def model(mesh, unknowns):
-        return rm.Diffusion(source=unknowns["k"] * ufl.CellDiameter(mesh))
+        k = unknowns["k"]
+        return rm.Diffusion(
+            source=rm.numpy_function(lambda x: k.value * x[0])
+            if hidden
+            else k * ufl.CellDiameter(mesh)
+        )
 
     general, plain = both(model, LAWS, blank(1, 3), box(1))
     assert not isinstance(general._map, TracedMap)

@@ -20,6 +20,8 @@ from .tracing import Node
 
 #: Iterations of CG after which a matrix gets a factor or a hierarchy of its own.
 _ITERATIONS = 50
+#: In 2D, a factor costs about as much as this many solves by multigrid.
+_FEW = 8
 #: One cycle of multigrid. It serves a whole chain, so it is chosen for its solves, not its set-up.
 _CYCLE = {
     "ksp_type": "preonly",
@@ -137,13 +139,24 @@ class SparseMap(TracedMap):
         result = self._iterate(experiment, load.copy(), 0.0)
         return self._solve_afresh(experiment, load) if result is None else result
 
+    @override
+    def differentiate(self, xi: Floats) -> Floats:
+        self._settle(xi)
+        for e, inverse in self._own.items():
+            if self.size > _FEW and _worth_factoring(self._systems[e]):
+                self._set_up(e, len(inverse.choices) - 1)
+        return super().differentiate(xi)
+
+    def _set_up(self, leader: int, choice: int) -> None:
+        if self._ready.get(leader) != choice:
+            self._own[leader].take(self._matrix(leader), self._own[leader].choices[choice])
+            self._ready[leader] = choice
+
     def _solve_afresh(self, experiment: int, load: Floats) -> Floats:
         leader = self.leaders[experiment]
         inverse = self._own[leader]
         for choice in range(self._ready.get(leader, 0), len(inverse.choices)):
-            if self._ready.get(leader) != choice:
-                inverse.take(self._matrix(leader), inverse.choices[choice])
-                self._ready[leader] = choice
+            self._set_up(leader, choice)
             try:
                 return inverse(load)
             except SolveError as error:
@@ -185,7 +198,9 @@ class SparseMap(TracedMap):
         for e, system in self._systems.items():
             if not system.problem.petsc_options:
                 inverse = self._frozen[e] = _Inverse(system, self._layouts[e])
-                inverse.take(self._matrix(e), _preconditioner(inverse.choices, system))
+                inverse.take(
+                    self._matrix(e), inverse.choices[-1] if _worth_factoring(system) else _CYCLE
+                )
         if self._frozen:
             self._expansions = np.empty((len(self._solutions), 1 + self.size, self._count + 8))
             self._energies, self._centre = self._expand(xi, self._expansions), xi.copy()
@@ -198,9 +213,7 @@ class SparseMap(TracedMap):
             self._own.popitem()[1].close()
 
 
-def _preconditioner(choices: list[Options], system: System) -> Options:
-    """A factor that serves a whole chain pays on larger meshes than one for a single solve."""
+def _worth_factoring(system: System) -> bool:
+    """A factor that serves many solves pays on larger meshes than one for a single solve."""
     size, dim = system.space.dofmap.index_map.size_global, system.grid.dim
-    if size <= solvers.DIRECT_LIMIT[dim] * (1 if dim == 3 else 4):
-        return choices[-1]
-    return _CYCLE
+    return size <= solvers.DIRECT_LIMIT[dim] * (1 if dim == 3 else 4)
