@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._parallel import free_leftovers, progress_bar, together, warn
 from .._types import Floats, Ints, one_of, positive, whole
 from ..estimation.estimate import ErrorEstimate
+from ..forward.problem import InverseProblem
 from ..mesh.domain import Domain, MeshLike
 from ..mesh.grid import Grid, as_grid, view_like
 from ..mesh.refinement import balanced, following, split
@@ -21,6 +22,7 @@ from .coarsening import remesh_intervals
 from .energy import Estimator, NormTask
 from .goal import GoalTask
 from .history import History, step_of
+from .inverse import InverseTask
 from .marking import MARKINGS, indicators_of, mark_largest
 from .task import Finding, Task
 
@@ -30,7 +32,8 @@ class AdaptResult:
     """What ``adapt`` returns.
 
     Attributes:
-        solution: The solution on the adapted mesh.
+        solution: The solution on the adapted mesh. For an ``InverseProblem``, that of its first
+            experiment at the mode.
         domain: That mesh, with its tags.
         estimate: The solution's ``ErrorEstimate``, or the ``GoalEstimate``.
         converged: Whether the tolerance was met.
@@ -47,7 +50,7 @@ class AdaptResult:
 
 
 def adapt(
-    problem: Problem,
+    problem: Problem | InverseProblem,
     mesh: MeshLike,
     *,
     tol: float,
@@ -71,8 +74,11 @@ def adapt(
     Args:
         problem: A ``Diffusion``, or a function from a mesh to one, to a ``WeakForm`` or to a
             ``Function``. The function gets a ``Mesh`` if ``mesh`` is one, and else a ``Domain``.
+            Or an ``InverseProblem``, to refine until the mesh no longer matters for its posterior.
         mesh: The first mesh, which is left as it is.
-        tol: The relative error to reach, in the norm that the estimate names, or of the goal.
+        tol: The relative error to reach, in the norm that the estimate names, or of the goal. For
+            an ``InverseProblem``, the posterior standard deviations by which the mesh may move
+            any unknown.
         estimator: A function from the solution to an ``ErrorEstimate``; or ``"calibrated"``
             (the default), ``"eta1"``, ``"eta2"``, ``"residual"``, ``"zz"`` or
             ``"babuska-rheinboldt"``, which get the problem's data and tags where they take any.
@@ -94,18 +100,28 @@ def adapt(
     tol = 0.0 if atol and tol == 0 else positive("tol", tol)
     marking = one_of("marking", marking, MARKINGS)
     max_cells, max_steps = whole("max_cells", max_cells), whole("max_steps", max_steps)
-    model, grid = as_model(problem, view_like(mesh)), as_grid(mesh)
+    grid, view = as_grid(mesh), view_like(mesh)
     if coarsen and grid.dim != 1:
         raise ValueError(f"coarsen=True works in 1D only, and this mesh is {grid.dim}D.")
-    grid = following(grid.in_double() if model.follows_moves else grid, curved)
     options = {"confirm": confirm, "suspects": curved is None}
     task: Task
-    if goal is None:
-        task = NormTask(model, estimator, tol, atol, **options)
-    elif estimator is None:
-        task = GoalTask(model, goal, tol, atol, max_cells=max_cells, **options)
+    if isinstance(problem, InverseProblem):
+        if goal is not None or estimator is not None or atol or coarsen:
+            raise ValueError(
+                "An InverseProblem is refined for its posterior, with tol in its standard "
+                "deviations. It takes no goal, estimator, atol or coarsen."
+            )
+        task, grid = InverseTask(problem, view, tol, **options), grid.in_double()
     else:
-        raise ValueError("A goal has an estimate of its own, so pass either goal or estimator.")
+        model = as_model(problem, view)
+        grid = grid.in_double() if model.follows_moves else grid
+        if goal is None:
+            task = NormTask(model, estimator, tol, atol, **options)
+        elif estimator is None:
+            task = GoalTask(model, goal, tol, atol, max_cells=max_cells, **options)
+        else:
+            raise ValueError("A goal has an estimate of its own, so pass either goal or estimator.")
+    grid = following(grid, curved)
 
     comm, start, history = grid.comm, time.perf_counter(), History()
     best: tuple[AdaptResult, Finding] | None = None

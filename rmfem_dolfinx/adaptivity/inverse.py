@@ -1,0 +1,188 @@
+"""Refining until the mesh no longer matters for a posterior.
+
+Each unknown's shift is a weighted sum of the readings' errors: a goal, with an adjoint. A cell is
+marked by the product of the solution's indicator and that of all those adjoints together.
+"""
+
+from contextlib import closing
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from threadpoolctl import threadpool_limits
+
+from .._types import Floats
+from ..estimation.energy import Energy
+from ..estimation.estimate import ErrorEstimate
+from ..estimation.gap import Gap, doubtful_gap, gap_energy, gap_of, suspected_gap
+from ..estimation.norms import by_cell
+from ..estimation.sources import overlooked
+from ..forward.general import GeneralMap
+from ..forward.influence import Influence, influence
+from ..forward.problem import InverseProblem, likelihood_of
+from ..forward.realisations import Maps
+from ..forward.survey import survey
+from ..mesh.grid import Grid, View
+from ..mesh.p1 import dg0_function
+from ..model.diffusion import System
+from ..model.nodes import lagrange_degree
+from ..statistics.readings import Key
+from .task import Finding
+
+#: The most adjoints of an experiment. More unknowns get this many random combinations of theirs.
+_ADJOINTS = 8
+_UNIT = "posterior standard deviations"
+_NO_MODE = (
+    "The search for the mode failed, so the mesh's effect on it is not known. If the model cannot "
+    "be solved for some values of an unknown, give it a law that excludes them, such as LogNormal."
+)
+_DOUBTFUL = (
+    "A curved boundary is known only at the nodes of the first mesh. Its course between them may "
+    f"move the unknowns by about {{:.2g}} {_UNIT}, which no refinement removes. Give the first "
+    "mesh more nodes there, or second-order cells, or give the Domain its shapes."
+)
+_SUSPECTED = (
+    "Part of the boundary looks like a sampled curve, but refinement kept the polygon, which may "
+    f"move the unknowns by about {{:.2g}} {_UNIT}. Pass curved=True to follow the curve, or give "
+    "the Domain its shapes; or pass curved=False if the polygon is what you mean."
+)
+
+
+class InverseTask:
+    """Brings the mesh's effect on each unknown below ``tol`` of its posterior's width."""
+
+    def __init__(
+        self, problem: InverseProblem, view: View, tol: float, *, confirm: bool, suspects: bool
+    ) -> None:
+        self._model, self._likelihood, self._view = problem.model, likelihood_of(problem), view
+        self._tol, self._confirm, self._suspects = tol, confirm, suspects
+        self._mode: Floats | None = None
+
+    def assess(self, grid: Grid) -> Finding:
+        """Find the mode on the next mesh of a run, and how far the mesh moves it. Collective."""
+        with (
+            threadpool_limits(1),
+            closing(Maps(self._model, self._likelihood, grid, self._view)) as maps,
+        ):
+            found = self._influence(maps)
+            self._mode, shift, grid = found.best.mode, float(found.shifts.max()), maps.grid
+            parts = [_Experiment(maps, key, found) for key in maps.probes]
+            sizes, hidden, remark = _sizes(grid, parts), False, ""
+            if shift <= self._tol and self._confirm:
+                peaks = np.sum([part.missed_peaks() for part in parts], axis=0)
+                if hidden := bool((missed := grid.comm.allreduce(peaks.sum())) > self._tol):
+                    sizes, shift = peaks, missed
+            if ending := shift <= self._tol:
+                remark = self._on_shapes(grid, parts)
+        eta = shift * np.sqrt(sizes / (grid.comm.allreduce(sizes.sum()) or 1))
+        name = self._likelihood.unknowns.labels[found.shifts.argmax()]
+        return Finding(
+            parts[0].solution,
+            ErrorEstimate(dg0_function(grid.mesh, eta, "eta"), shift, shift, norm=_UNIT),
+            shift / self._tol,
+            f"a mesh that moves {name!r} by about {shift:.3g} {_UNIT}",
+            obstacle=_NO_MODE if ending and not found.best.found else "",
+            remark=remark,
+            hidden=hidden,
+        )
+
+    def _influence(self, maps: Maps) -> Influence:
+        """Follow the last mesh's mode, but end only on the one that a sampler would start from."""
+        followed = None if self._mode is None else influence(maps, self._mode)
+        if followed and followed.shifts.max() > self._tol:
+            return followed
+        guess = survey(maps.on(None), self._likelihood).guess
+        return influence(maps, guess, self._tol if self._confirm else None)
+
+    def _on_shapes(self, grid: Grid, parts: list["_Experiment"]) -> str:
+        """Return a warning if the true domain may differ from the mesh's by enough to matter."""
+        gaps = {_DOUBTFUL: doubtful_gap(grid)}
+        gaps[_SUSPECTED] = suspected_gap(grid) if self._suspects else None
+        for text, gap in gaps.items():
+            shift = sum(part.shift_by(gap) for part in parts) if gap else 0.0
+            if shift > self._tol:
+                return text.format(shift)
+        return ""
+
+
+class _Experiment:
+    """One experiment's solution at the mode, and its adjoints. All is collective.
+
+    Attributes:
+        solution: None if the model gives only predictions.
+        own: Its energy, if it is P1 or P2.
+    """
+
+    def __init__(self, maps: Maps, key: Key, found: Influence) -> None:
+        stated, xi = maps.stated(None), found.best.mode
+        self._grid, self._posed, uh = maps.grid, stated.posed[key], stated.solve(xi, key)
+        self.solution = self.own = self._sensitivity = None
+        if isinstance(uh, fem.Function):
+            self.solution = uh.copy()  # The next experiment may solve into the same Function.
+            self.solution.name = uh.name
+            if lagrange_degree(uh.function_space) in (1, 2):
+                self.own = Energy(self._posed, self.solution)
+        if self.own and self._posed.equation():
+            forward = GeneralMap(stated, {key: maps.probes[key]}, observed=True)
+            self._sensitivity = forward.sensitivities(xi)[key]
+        data, random = maps.readings, np.random.default_rng(0)
+        self._rows, self._unknowns = data.split(found.weights)[key], len(xi)
+        if len(xi) > _ADJOINTS:
+            self._rows = random.normal(0, _ADJOINTS**-0.5, (_ADJOINTS, len(xi))) @ self._rows
+        signs = random.choice([-1.0, 1.0], len(data)) / maps.likelihood.scale(xi)
+        self._all_readings = data.split(data.whiten_transposed(signs))[key]
+        self._factor: Floats | float = 1.0  # Of a Diffusion's κ, which its Energy leaves out.
+        if stated.scaled:
+            self._factor = np.exp(by_cell(stated.thetas["theta"], self._grid).mean(axis=(1, 2)))
+
+    def _adjoint(self, weights: Floats) -> fem.Function:
+        assert self._sensitivity and self.solution
+        z = fem.Function(self.solution.function_space)
+        z.x.array[:] = self._sensitivity.adjoint(weights)
+        return z
+
+    @cached_property
+    def adjoints(self) -> list[Energy]:
+        """The energies of the adjoint solutions, if the equation is known."""
+        rows = self._rows if self._sensitivity else []
+        return [Energy(self._posed, self._adjoint(row)) for row in rows]
+
+    def squares(self, energies: list[Energy], gap: Gap | None) -> Floats:
+        """Return the sum of their η²_K, with what a gap to the true shape adds."""
+        total = np.sum([one.squares() for one in energies], axis=0)
+        return self._factor * total + (self._slivers(energies, gap) if gap else 0)
+
+    def _slivers(self, energies: list[Energy], gap: Gap) -> Floats:
+        total = np.sum([one.energies for one in energies], axis=0)
+        return gap_energy(self._grid, gap, self._factor * total)
+
+    def shift_by(self, gap: Gap) -> float:
+        """Return about how far a gap could move a typical unknown."""
+        if not (self.own and self.adjoints):
+            return 0.0
+        product = self._slivers([self.own], gap) * self._slivers(self.adjoints, gap)
+        return float(self._grid.comm.allreduce(np.sqrt(product / self._unknowns).sum()))
+
+    def missed_peaks(self) -> Floats:
+        """Return by cell what a source too narrow for the mesh adds to the whitened readings.
+
+        It may be all that ties the readings to an unknown, whose own adjoint is then zero.
+        """
+        if not isinstance(self._posed, System):
+            return np.zeros(len(self._grid.cells))
+        return overlooked(self._posed, by_cell(self._adjoint(self._all_readings), self._grid))
+
+
+def _sizes(grid: Grid, parts: list[_Experiment]) -> Floats:
+    """Return each cell's share of the shifts. Without adjoints, it is its share of the error."""
+    sizes, gap = np.zeros(len(grid.cells)), gap_of(grid)
+    weighted = all(part.adjoints for part in parts)
+    for part in parts:
+        if part.own is None:
+            return 0 * sizes
+        squares = part.squares([part.own], gap)
+        if weighted:
+            sizes += np.sqrt(squares * part.squares(part.adjoints, gap))
+        else:
+            sizes += squares / (grid.comm.allreduce(part.own.energies.sum()) or 1)
+    return sizes
