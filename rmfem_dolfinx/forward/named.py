@@ -20,6 +20,10 @@ _SYMBOLIC = (
     "dict are changed in place. Use them as they are, with ufl.exp, ufl.conditional and the like "
     "in place of Python's or NumPy's. Only .solve() or a numpy_function may read their .value."
 )
+_DOMAIN = (
+    "The model gets a Domain if you pass one, such as adapt's run.domain. If it needs a Mesh, "
+    "pass run.domain.mesh."
+)
 
 
 class Number(fem.Constant):
@@ -62,7 +66,9 @@ def call_named(
     try:
         stated = model(mesh, _Named(unknowns))
     except (TypeError, ValueError, AttributeError, RuntimeError) as error:
-        if not isinstance(error, _UnknownNameError):  # NumPy's and UFL's words hide the cause.
+        if isinstance(getattr(error, "obj", None), Domain):
+            error.add_note(_DOMAIN)
+        elif not isinstance(error, _UnknownNameError):  # NumPy's and UFL's words hide the cause.
             error.add_note(_SYMBOLIC)
         raise
     x = ufl.SpatialCoordinate(mesh.mesh if isinstance(mesh, Domain) else mesh)
