@@ -69,7 +69,9 @@ def aim(plotter: Plotter, dim: int) -> Plotter:
     return plotter
 
 
-def _edge_opacity(plotter: Plotter, x: Floats, cells: Ints) -> float:
+def edge_opacity(
+    plotter: Plotter, x: Floats, cells: Ints, least: float = 0.0, most: float = 0.35
+) -> float:
     """Fade the edges as the finest tenth of the picture gets cells of only a few pixels."""
     volumes, widths = cell_sizes(x, cells)
     order = np.argsort(widths)
@@ -79,20 +81,33 @@ def _edge_opacity(plotter: Plotter, x: Floats, cells: Ints) -> float:
         across = fine * pixels.min() / np.linalg.norm(extent)
     else:
         across = fine / (extent / (pixels * _FILLED)[: len(extent)]).max()
-    return float(np.interp(across, [1.5, 12], [0, 0.35]))
+    return float(np.interp(across, [1.5, 12], [least, most]))
+
+
+def _scale(values: Floats) -> tuple[list[float], str]:
+    """Return the ends of a colour bar, and a format that tells them apart."""
+    values = values[np.isfinite(values)]
+    ends = np.array([values.min(), values.max()] if values.size else [0.0, 1.0])
+    size, span = np.abs(ends).max(), np.ptp(ends)
+    ends[np.abs(ends) < 1e-14 * size] = 0
+    digits = 3 + int(np.log10(size / span)) if span > 1e-12 * size else 3
+    return ends.tolist(), f"%.{max(digits, 4)}g"
 
 
 def _add(plotter: Plotter, data: Any, dim: int, title: str, style: dict[str, Any]) -> Plotter:
     # PyVista gives bars of one title one scale, so each panel pads the title in its own way.
     pad = " " * plotter.renderers.active_index
-    bar = {"title": pad + title + pad, "n_labels": 2, "fmt": "%.3g"}
+    ends, fmt = _scale(data[title])
+    bar = {"title": pad + title + pad, "n_labels": 2, "fmt": fmt}
     bar |= {"position_x": 0.2, "width": 0.6, "position_y": 0.02, "height": 0.08}
     bar |= {"title_font_size": 16, "label_font_size": 14}
-    defaults = {
+    defaults: dict[str, Any] = {
         "lighting": dim == 3,
         "ambient": 0.4 if dim == 3 else 0.0,
         "line_width": 4 if dim == 1 else 1,
     }
+    if not style.keys() & {"clim", "rng", "log_scale"}:
+        defaults["clim"] = ends
     style = defaults | style | {"scalar_bar_args": bar | (style.get("scalar_bar_args") or {})}
     plotter.add_mesh(data, scalars=title, **style)
     return aim(plotter, dim)
@@ -109,7 +124,7 @@ def draw(
 ) -> Plotter:
     """Draw values on the cells or at the vertices."""
     dim, kept = x.shape[1], kept_cells(x, cells)
-    style = {"edge_opacity": _edge_opacity(plotter, x, cells)} | style
+    style = {"edge_opacity": edge_opacity(plotter, x, cells)} | style
     if dim == 1 and not by_cell:  # Its graph, scaled to half the domain's length.
         x = np.column_stack([x, (values - values.min()) / (np.ptp(values) or 1) * np.ptp(x) / 2])
     grid = vtk_grid(x, cells[kept])
@@ -134,10 +149,8 @@ def draw_quadratic(
         pieces = np.column_stack([starts, starts + 1])
         return draw(plotter, points, pieces, values, False, title, **style)
 
-    opacity, kept = (
-        style.pop("edge_opacity", _edge_opacity(plotter, x, cells)),
-        kept_cells(x, cells),
-    )
+    opacity = style.pop("edge_opacity", edge_opacity(plotter, x, cells))
+    kept = kept_cells(x, cells)
     cells, nodal = cells[kept], nodal[kept]
     vertices, edges = basix.topology(basix.CellType[SIMPLICES[dim]])[:2]
     ends = np.sort(cells[:, [2 * vertex for vertex in vertices] + edges], axis=2).reshape(-1, 2)

@@ -26,9 +26,15 @@ class GoalLike(Protocol):
 def library(name: str) -> Any:
     """Import an optional package, or say which extra brings it."""
     try:
-        return import_module(name)
+        module = import_module(name)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"Pictures need {name}: install rmfem-dolfinx[plot].") from error
+    if name == "arviz" and module.__version__.startswith("0."):
+        raise ImportError(
+            f"Pictures of chains need ArviZ 1.0 or later, but this is {module.__version__}: "
+            "pip install -U arviz."
+        )
+    return module
 
 
 def gather_vertex_data(grid: Grid, *data: Floats) -> tuple[MeshArrays, list[Floats]] | None:

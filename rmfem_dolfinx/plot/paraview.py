@@ -65,7 +65,8 @@ def export(
                 for field in fields:
                     file.write_function(field)
     with together(mesh.comm):
-        for written in _written_by(path, mesh.comm.rank) if aliases or numbers else ():
+        amend = aliases or numbers or path.suffix == ".xdmf"
+        for written in _written_by(path, mesh.comm.rank) if amend else ():
             written.write_text(_amended(written.read_text("utf-8"), aliases, numbers), "utf-8")
 
 
@@ -104,6 +105,8 @@ def _written_by(path: Path, rank: int) -> list[Path]:
 
 def _amended(text: str, aliases: dict[str, str], numbers: dict[str, float]) -> str:
     """Put the true names in place of their aliases, and add numbers as field data."""
+    # DOLFINx misspells this namespace, and VTK's reader then crashes.
+    text = text.replace('"https://www.w3.org/2001/XInclude"', '"http://www.w3.org/2001/XInclude"')
     entities = {'"': "&quot;", "\n": "&#10;"}
     text = re.sub(r'(?<==")@\d+(?=")', lambda alias: escape(aliases[alias[0]], entities), text)
     if not numbers:

@@ -17,7 +17,7 @@ from ..mesh.grid import as_grid
 from ..mesh.locate import padded
 from ..perturbation.random_mesh import RandomMesh
 from ..posterior.posterior import Posterior
-from .canvas import aim, draw, draw_quadratic, kept_cells, plotter_or_new, vtk_grid
+from .canvas import aim, draw, draw_quadratic, edge_opacity, kept_cells, plotter_or_new, vtk_grid
 from .gathering import (
     GoalLike,
     degree_of,
@@ -74,13 +74,11 @@ def mesh(
     if whole is None:
         return None
     pv, plotter, (arrays, data) = library("pyvista"), plotter_or_new(plotter), whole
-    x, dim, cells = (
-        padded(arrays.x),
-        arrays.x.shape[1],
-        arrays.cells[kept_cells(arrays.x, arrays.cells)],
-    )
+    x, dim = padded(arrays.x), arrays.x.shape[1]
+    cells = arrays.cells[kept_cells(arrays.x, arrays.cells)]
     lift = np.array([0, 0, 1e-3 * np.ptp(arrays.x, axis=0).max() * (dim < 3)])
     edges = {"show_edges": True, "edge_color": "#999999" if law else "black", "lighting": dim == 3}
+    edges["edge_opacity"] = edge_opacity(plotter, arrays.x, arrays.cells, 0.25, 1.0)
     plotter.add_mesh(vtk_grid(x, cells), color="white" if dim > 1 else "black", **edges)
     if dim == 1:
         plotter.add_points(x, color="black", point_size=8)
