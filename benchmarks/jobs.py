@@ -155,12 +155,16 @@ def time_chain(problem: rm.InverseProblem, mesh: Any, steps: int) -> tuple[float
     return sum(blocks) / steps, whole - sum(blocks)
 
 
-def large_step(n: str) -> list[float]:
-    time_chain(*box_problem((8, 8), 6), 10)
-    problem, mesh = box_problem((int(n), int(n)), 6)
-    times: list[float] = []
-    peak = peak_bytes(lambda: times.extend(time_chain(problem, mesh, size(100, 10))))
-    return [times[0], peak]
+def large_steps() -> list[tuple[float, int]]:
+    """Return a step's time and a whole call's memory, on a mesh and on ten times the cells."""
+
+    def measure(n: int) -> tuple[float, int]:
+        problem, mesh = box_problem((n, n), 6)
+        times: list[float] = []
+        peak = peak_bytes(lambda: times.extend(time_chain(problem, mesh, size(60, 10))))
+        return times[0], peak
+
+    return [measure(n) for n in (8, 158, 500)][1:]
 
 
 def sampler_memory() -> list[int]:
@@ -175,7 +179,7 @@ def sampler_memory() -> list[int]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (sizes, memory, two_ranks, large_step, sampler_memory)}
+    jobs = {job.__name__: job for job in (sizes, memory, two_ranks, large_steps, sampler_memory)}
     result = jobs[sys.argv[1]](*sys.argv[2:])
     if comm.rank == 0:
         print(json.dumps(result))

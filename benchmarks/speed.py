@@ -109,15 +109,15 @@ def sampler_rows(
     )
 
 
+def squares() -> list[tuple[int, int]]:
+    """Return the cells along a side, and the steps to time there."""
+    return [(10, 100_000), (20, 50_000), (40, 20_000), (80, 10_000)][: size(4, 1)]
+
+
 def samplers() -> None:
     sampler_rows(line(), 1.0, (40,), 200_000, 30)
     plane = square(size(160, 8))
-    for n, steps, target in (
-        (10, 100_000, 15),
-        (20, 50_000, 15),
-        (40, 20_000, 15),
-        (80, 10_000, 12),
-    ):
+    for (n, steps), target in zip(squares(), (15, 15, 15, 12)):
         sampler_rows(plane, 1.3, (n, n), steps, target)
 
 
@@ -153,7 +153,7 @@ def numbers() -> None:
     medians, widths = np.array([(law.median, law.log_std) for law in laws.values()]).T
     random, truth = np.random.default_rng(0), np.array([0.7, 0.4, 1.0])
     points = random.uniform(0.05, 0.95, (50, 2))
-    for n, steps in ((10, 100_000), (20, 50_000), (40, 20_000), (80, 10_000)):
+    for n, steps in squares():
         n, steps = size(n, 6), size(steps, 1100)
         domain = zoned(n, lambda x, y: 1 + (np.minimum(x, y) > 0.5))
         plain = baselines.wall(domain, points, lambda xi: medians * np.exp(widths * xi))
@@ -175,9 +175,10 @@ def large_row(cells: tuple[int, ...], modes: int, steps: int, target: float) -> 
         baselines.stored_basis(mesh, lambda x: 10.0, problem.prior.basis, points, options)
         for options in (baselines.CHOLESKY, baselines.MULTIGRID)
     ]
-    for plain in plains:  # They differ by where θ is sampled.
-        require_same(plain(xi), problem.forward(mesh)(xi), size(0.01, 1))
-    plain = min(plains, key=lambda one: seconds(partial(one, -xi)))
+    expected = problem.forward(mesh)(xi)
+    for plain in plains:  # They differ from ours by where θ is sampled.
+        require_same(plain(xi), expected, 1 / size(100, 1))
+    plain = min(plains, key=lambda one: min(seconds(partial(one, s * xi)) for s in (-1, 0, 1)))
     count = steps // 50 + 1
 
     def one_round() -> tuple[float, float, float]:
@@ -192,9 +193,12 @@ def large_row(cells: tuple[int, ...], modes: int, steps: int, target: float) -> 
 
 def large() -> None:
     large_row((40, 40), 100, 4000, 4)
-    large_row((250, 250), 6, 200, 5)
-    large_row((30, 30, 30), 6, 200, 5)
-    (short, little), (long, much) = (job(1, "large_step", n, **HONEST) for n in (158, 500))
+    large_row((250, 250), 6, 150, 5)
+    large_row((30, 30, 30), 6, 150, 5)
+
+
+def scaling() -> None:
+    (short, little), (long, much) = job(1, "large_steps", **HONEST)
     figures = f"{short * 1e3:.1f} ms, {long * 1e3:.1f} ms"
     row("time of a step, 50,000 to 500,000 cells", figures, long / short, 15, most=True)
     figures = f"{little / 1e6:.0f} MB, {much / 1e6:.0f} MB"
@@ -335,7 +339,7 @@ def growth() -> None:
 def main() -> None:
     groups = {
         group.__name__: group
-        for group in (samplers, numbers, large, matern, mixing, estimators, ranks, growth)
+        for group in (samplers, numbers, large, scaling, matern, mixing, estimators, ranks, growth)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", choices=list(groups), help="by default, all")

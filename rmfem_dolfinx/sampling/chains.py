@@ -19,7 +19,7 @@ from ..forward.realisations import Maps
 from ..posterior.record import Settings
 from . import hamiltonian
 from .checkpoint import Checkpoint
-from .densities import log_posterior
+from .densities import anchor, log_posterior
 from .hamiltonian import DIVERGENCES, GRADIENTS, RECORDS, Hamiltonian
 from .preparation import Prepared
 from .samplers import ACCEPTED, FAILED, STEPS, Chain, advance, new_chain
@@ -127,12 +127,11 @@ class Runner:
             yield chain.counts
             if chain.counts[STEPS] >= total:
                 return
-        forward = self.maps.on(k)
+        forward, start = self.maps.on(k), (prepared.modes[k], prepared.factors[k])
         if sampler != "laplace" and prepared.found[k]:
-            forward.anchor(prepared.modes[k])
+            anchor(forward, *start)
         shift = np.broadcast_to(prepared.bias, (len(prepared.modes), len(self.maps.readings)))[k]
         density = log_posterior(forward, self.maps.likelihood, shift, gradient=sampler == "hmc")
-        start = prepared.modes[k], prepared.factors[k]
         if sampler == "hmc":
             chain = chain or hamiltonian.start(*start)
             step = partial(hamiltonian.advance, density, chain, random, records=records)

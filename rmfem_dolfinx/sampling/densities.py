@@ -55,6 +55,14 @@ class PlainDensity:
 Density = BandDensity | Callable[..., float]
 
 
+def anchor(forward: ForwardMap, centre: Floats, factor: Floats) -> None:
+    """Prepare for solves at draws from about N(centre, factor factorᵀ)."""
+    forward.anchor(centre)
+    if isinstance(forward, BandedMap):
+        normals = np.random.default_rng(0).standard_normal((7, len(centre)))
+        forward.try_anchor(centre + normals @ factor.T)
+
+
 def log_posterior(
     forward: ForwardMap, likelihood: Likelihood, bias: Floats, *, gradient: bool = False
 ) -> Density:

@@ -123,6 +123,18 @@ def test_experiments_with_one_matrix_share_its_factor(monkeypatch, path):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize(("spread", "iterates"), [(1e-3, True), (3.0, False)])
+def test_an_anchor_is_dropped_where_a_factor_is_cheaper(spread, iterates):
+    prior = rm.KLPrior.box([(0, 1)] * 2, alpha=0.5, modes=3)
+    forward = (
+        rm.InverseProblem(rm.Diffusion(source=1.0), prior, blank(2, 3)).forward(box(2, 30))._map
+    )
+    forward.anchor(np.zeros(3))
+    forward.try_anchor(spread * np.eye(3))
+    assert forward.band().anchor.iterations.all() == iterates
+
+
+@pytest.mark.serial
 def test_a_source_of_unknown_place_is_compiled_and_refused_outside_the_mesh():
     def model(mesh, unknowns):
         return rm.Diffusion(point_sources=[((unknowns["s"], 0.5), unknowns["k"])])

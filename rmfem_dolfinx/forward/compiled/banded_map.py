@@ -112,3 +112,12 @@ class BandedMap(TracedMap):
             anchor.goals[:] = TOLERANCE**2 * self._expand(xi, anchor.expansions)
             anchor.centre[:], anchor.factors[:] = xi, self._band.factors
             anchor.iterations[:] = self._iterations
+
+    def try_anchor(self, points: Floats) -> None:
+        """Stop iterating on each matrix that has to be factored anyway at most of these ξ."""
+        band, factored = self.band(), []
+        if band.tiled:
+            for xi in points:
+                banded.predict(band, xi)
+                factored.append(band.current[:-1].copy())
+            band.anchor.iterations[np.mean(factored, axis=0) > 0.5] = 0
