@@ -54,6 +54,21 @@ class Demo:
         if comm.rank == 0:
             print(*text, flush=True)
 
+    def meshed(self, draw: Callable[[Any], None], size: float) -> rm.Domain:
+        """Let ``draw`` fill a Gmsh model, write its triangles to the results, and read them."""
+        path = self.out / "first.msh"
+        if comm.rank == 0:
+            import gmsh
+
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+            draw(gmsh.model)
+            gmsh.model.mesh.generate(2)
+            gmsh.write(str(path))
+            gmsh.finalize()
+        return rm.read_mesh(path)
+
     def renders(self) -> bool:
         """Tell whether PyVista can draw, and say so once if it cannot. Collective."""
         if self._renders is None:
@@ -62,12 +77,14 @@ class Demo:
                 self.say("No OpenGL here, so no PyVista pictures. On Debian, install libosmesa6.")
         return self._renders
 
-    def panels(self, rows: int, columns: int, size: int = 480) -> Any:
+    def panels(self, rows: int, columns: int, size: int = 480, *, width: int = 0) -> Any:
         """Return a PyVista plotter on rank 0."""
         if comm.rank:
             return None
         return pyvista.Plotter(
-            shape=(rows, columns), window_size=(size * columns, size * rows), border=False
+            shape=(rows, columns),
+            window_size=((width or size) * columns, size * rows),
+            border=False,
         )
 
     def save(self, name: str, picture: Any) -> None:
