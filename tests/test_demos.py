@@ -137,6 +137,18 @@ def test_the_bracket_softens_as_it_is_refined(folder):
 
 
 @serial
+def test_the_thermal_bridge_meets_its_standard(folder):
+    numbers = demo("thermal_bridge", folder)
+    assert numbers == pytest.approx({"converged": True, "flow": 9.5, "coldest": 16.8}, abs=0.1)
+
+
+@serial
+def test_the_stress_concentration_is_the_handbooks(folder):
+    numbers = demo("stress_concentration", folder)
+    assert numbers == pytest.approx({"converged": True, "peak": 3.15}, rel=0.01)
+
+
+@serial
 def test_bump_3d(folder):
     assert demo("bump_3d", folder)["effectivity"] == pytest.approx(1, abs=0.1)
 

@@ -43,6 +43,7 @@ class History(tuple[Step, ...]):
         rows = ["step     cells  unknowns   estimate  relative  time (s)"]
         for i, s in enumerate(self):
             relative = f"{s.relative:.2%}" if 1e-4 <= s.relative < 100 else f"{s.relative:.1e}"
+            relative = "–" if "posterior" in s.norm else relative  # It is a ratio already.
             rows.append(
                 f"{i:>4} {s.cells:>9} {s.unknowns:>9} {s.estimate:>10.3e} "
                 f"{relative:>9} {s.time:>9.2f}"

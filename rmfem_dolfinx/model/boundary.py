@@ -34,7 +34,7 @@ from .data import (
     somewhere,
 )
 from .nodes import nodes_of, on_sides
-from .sampled import DatumError, Demand, samples_in
+from .sampled import DatumError, Demand, functions_in, refresh
 
 _FILM = not_negative("robin's h")
 
@@ -91,7 +91,7 @@ class BoundaryData:
         self.dirichlet = [Part(m, self._scalar("dirichlet", m, g)) for m, g in parts["dirichlet"]]
         self.robin = [self._film(mask, pair) for mask, pair in parts["robin"]]
         everything = (*self.neumann, *self.dirichlet, *self.robin)
-        self._samples = samples_in(*(datum for part in everything for datum in part[1:]))
+        self._functions = functions_in(*(datum for part in everything for datum in part[1:]))
         self._compiled: dict[int, fem.Expression] = {}
         self._sharing = Sharing(grid.comm, space.dofmap.index_map)
         self._dofs = [np.flatnonzero(self.dofs_on(where)) for where, _ in self.dirichlet]
@@ -133,8 +133,7 @@ class BoundaryData:
 
     def refresh(self) -> None:
         """Sample again what UFL cannot evaluate."""
-        for sample in self._samples:
-            sample.refresh()
+        refresh(self._functions)
 
     def _nodes(self, facets: Bools) -> tuple[Ints, Bools]:
         """Return the owned cells beside these facets, and which of their nodes lie on them."""

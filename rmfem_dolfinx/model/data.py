@@ -18,7 +18,7 @@ from ..mesh.grid import Grid, Kind, Region
 from ..mesh.p1 import dg0_function
 from ..mesh.regions import select
 from ..mesh.simplex import barycentric, quadrature
-from .sampled import DatumError, Demand, NumpyFunction, Sampled, finite, samples_in
+from .sampled import DatumError, Demand, NumpyFunction, Sampled, finite, functions_in, refresh
 
 #: A number, a matrix, a UFL expression or a function of x; or a dict of those by key.
 Datum = ArrayLike | Expr | Callable[[Expr], Expr] | NumpyFunction | Mapping[Key, Any] | None
@@ -231,7 +231,7 @@ class CellDatum:
                 raise DatumError(f"{self._demand.text}, but is {part.tolist()}{where}.")
             self.parts.append(Part(masks[key], np.asarray(part) if number else part))
         self._formulas = [part for part in self.parts if not isinstance(part.datum, np.ndarray)]
-        self._samples = samples_in(*data.values())
+        self._functions = functions_in(*data.values())
         self.constant = self.parts[0].datum if self._whole and not self._formulas else None
         self.degree = max((max(degree_for(f), 1) for _, f in self._formulas), default=0)
         self._ufl: Expr = None
@@ -259,8 +259,7 @@ class CellDatum:
 
     def refresh(self) -> None:
         """Sample again what UFL cannot evaluate."""
-        for sample in self._samples:
-            sample.refresh()
+        refresh(self._functions)
 
     def _piecewise(self) -> Floats:
         """Return the parts that are plain numbers on the owned cells, with zero elsewhere."""

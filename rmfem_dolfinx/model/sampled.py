@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -14,7 +14,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .._parallel import bulk, together
-from .._types import Bools, Expr, Floats, Ints, show
+from .._types import Bools, Expr, Floats, Form, Ints, show
 from ..mesh.fitting import gather_functions
 from ..mesh.grid import Grid, Region
 from ..mesh.locate import padded
@@ -198,8 +198,17 @@ class Sampled(fem.Function):
         return np.where(np.isfinite(values), values, 0)
 
 
-def samples_in(*data: Floats | Expr) -> list[Sampled]:
-    """Return the stand-ins that resolved data hold, in the same order on all ranks."""
+def functions_in(*data: Floats | Expr | Form) -> list[fem.Function]:
+    """Return the functions that resolved data hold, in the same order on all ranks."""
     formulas = [datum for datum in data if not isinstance(datum, np.ndarray)]
     found = [f for formula in formulas for f in ufl.algorithms.extract_coefficients(formula)]
-    return [f for f in found if isinstance(f, Sampled)]
+    return [f for f in found if isinstance(f, fem.Function)]
+
+
+def refresh(functions: Iterable[fem.Function]) -> None:
+    """Sample stand-ins again, and give the user's functions their owners' values. Collective."""
+    for function in functions:
+        if isinstance(function, Sampled):
+            function.refresh()
+        else:
+            function.x.scatter_forward()

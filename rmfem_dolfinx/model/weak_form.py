@@ -23,6 +23,7 @@ from .matrices import Operator
 from .newton import newton
 from .nodes import lagrange_degree
 from .points import PointLoads
+from .sampled import functions_in, refresh
 from .solver import general_options
 
 
@@ -110,6 +111,7 @@ class _Solving:
         if bilinear is None:
             bilinear = ufl.algorithms.expand_derivatives(ufl.derivative(self.residual, self.u))
         self.jacobian, self.linear = bilinear, self.u not in bilinear.coefficients()
+        self._functions = functions_in(self.residual)
         self._checked = bool(form.petsc_options)  # Theirs may deal with a null space.
 
     @cached_property
@@ -148,7 +150,10 @@ class _Solving:
         """Solve, always from the same first guess, so that no result depends on earlier ones."""
         try:
             self.u.x.array[:] = 0 if self.linear else self._start
-            self.u.x.scatter_forward()
+            refresh(self._functions)  # Among them is u.
+            for bc in self.form.bcs:
+                if hasattr(bc.g, "x"):
+                    bc.g.x.scatter_forward()
             if self.linear:
                 self._step()
             else:

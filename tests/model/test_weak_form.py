@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import box, distorted, elastic, nonlinear, rim_condition, tagged
+from helpers import box, distorted, elastic, nonlinear, p1, rim_condition, tagged, wavy
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.model import solver
@@ -86,3 +86,22 @@ def test_what_is_no_equation_of_u_is_named():
             rm.WeakForm(*arguments)
     with pytest.raises(TypeError, match="function from a mesh to a WeakForm"):
         rm.adapt(rm.WeakForm(a == load, u, bcs), box(2), tol=0.1)
+
+
+@pytest.mark.ranks
+def test_stale_ghosts_in_data_do_no_harm():
+    mesh = box(2)
+
+    def solutions(spoiled):
+        for state in (lambda f: rm.Diffusion(2 + f, dirichlet=f).solve(mesh), weak):
+            given = p1(mesh, wavy)
+            given.x.array[given.function_space.dofmap.index_map.size_local :] += spoiled
+            yield state(given).x.array
+
+    def weak(f):
+        u, v = ufl.TrialFunction(f.function_space), ufl.TestFunction(f.function_space)
+        dofs = fem.locate_dofs_geometrical(f.function_space, lambda x: x[0] < 0.3)
+        form = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx == f * v * ufl.dx
+        return rm.WeakForm(form, fem.Function(f.function_space), [fem.dirichletbc(f, dofs)]).solve()
+
+    np.testing.assert_allclose(list(solutions(99)), list(solutions(0)), rtol=1e-10)
