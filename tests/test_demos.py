@@ -158,3 +158,24 @@ def test_the_nonlinear_model_holds_the_truth(folder):
     numbers = demo("nonlinear", folder)
     assert max(numbers["distances"]) < 3
     assert max(numbers["std"]) < 0.2
+
+
+@serial
+def test_the_wall_gives_its_foam_and_its_loss(folder):
+    import make_wall
+
+    numbers = demo("wall", folder)
+    (foam, std), (loss, spread) = numbers["foam"], numbers["loss"]
+    assert numbers["converged"]
+    assert abs(foam - make_wall.FOAM) < 3 * std < 0.02 * foam
+    assert loss - numbers["dry loss"] > 20 * spread > 0
+    make_wall.write_probes(make_wall.DATA / "wall.msh", folder / "p.csv")
+    assert (folder / "p.csv").read_text() == (make_wall.DATA / "probes.csv").read_text()
+
+
+@serial
+def test_the_modulus_is_wrong_on_the_first_mesh_and_right_on_the_adapted_one(folder):
+    numbers = demo("modulus", folder)
+    (plain, plain_std), (young, std) = numbers["first mesh"], numbers["adapted"]
+    assert abs(plain - 70_000) > 20 * plain_std
+    assert abs(young - 70_000) < 3 * std < 700
