@@ -1,17 +1,11 @@
 """The calls that differ between builds of DOLFINx and PETSc, or reach into their insides."""
 
-import ctypes
-import importlib.util
-import os
 import re
 import shutil
-import sys
 import sysconfig
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -24,6 +18,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
 
+from ._hdf5 import load_h5py
 from ._jit import file_lock
 from ._types import Expr, Floats, Form, Ints, Options
 
@@ -37,42 +32,7 @@ if not (0, 9) <= VERSION <= (0, 11):
     )
 
 
-def _load_h5py() -> None:
-    """Bind h5py to its own HDF5, for our files and for the user's ArviZ.
-
-    ``dolfinx.fem.petsc`` makes the symbols of DOLFINx's HDF5 global. An h5py wheel that is loaded
-    afterwards in the usual way mixes the two libraries, and fails with "Not a datatype".
-    """
-    spec, everything = importlib.util.find_spec("h5py"), ctypes.CDLL(None)
-    if "h5py" in sys.modules or not (spec and spec.origin):
-        return
-    if not Path(spec.origin).parent.with_name("h5py.libs").is_dir():
-        return  # It is no wheel, so it was built for the HDF5 that is here.
-    flags = deep = sys.getdlopenflags()
-    if hasattr(everything, "H5open") and hasattr(os, "RTLD_DEEPBIND"):
-        # Deep binding also passes over a preloaded allocator, and then frees that one's memory.
-        ours, libcs = (
-            ctypes.cast(library.malloc_usable_size, ctypes.c_void_p).value
-            for library in (everything, ctypes.CDLL("libc.so.6"))
-        )
-        if ours != libcs:
-            warnings.warn(
-                "With a preloaded allocator, import rmfem_dolfinx or h5py before "
-                "dolfinx.fem.petsc. As it is, h5py cannot read meshes or save posteriors.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return
-        deep |= os.RTLD_DEEPBIND
-    sys.setdlopenflags(deep)
-    try:
-        importlib.import_module("h5py")
-    finally:
-        sys.setdlopenflags(flags)
-
-
-if sys.platform == "linux":
-    _load_h5py()
+load_h5py()
 
 
 def cell_nodes(mesh: dmesh.Mesh) -> Ints:

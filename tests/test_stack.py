@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -93,10 +94,19 @@ def test_the_import_survives_a_preloaded_allocator(folder):
     subprocess.run(command, input=SHIFTED_MALLOC, text=True, check=True, timeout=60)
     for code in (
         "import rmfem_dolfinx" + WRITE,
-        "import mpi4py.MPI, dolfinx.fem.petsc, rmfem_dolfinx",
+        "import mpi4py.MPI, dolfinx.fem.petsc, rmfem_dolfinx" + WRITE,
     ):
         result = python(code, folder, LD_PRELOAD=str(folder / "m.so"))
         assert result.returncode == 0, result.stderr
+
+
+@serial
+def test_an_old_arviz_is_named(monkeypatch):
+    from rmfem_dolfinx.plot.gathering import library
+
+    monkeypatch.setitem(sys.modules, "arviz", SimpleNamespace(__version__="0.22.0"))
+    with pytest.raises(ImportError, match=r"ArviZ 1\.0 or later.*0\.22\.0"):
+        library("arviz")
 
 
 def test_without_mumps_a_solve_does_not_depend_on_units(monkeypatch):
