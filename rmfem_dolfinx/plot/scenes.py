@@ -177,10 +177,11 @@ def posterior(
     tables = data.values() if isinstance(data, Mapping) else [data]
     sensors = np.concatenate([padded(table.points) for table in tables])
     sensors[:, 2] += 1e-3 * np.ptp(x, axis=0).max() * (grid.dim < 3)
+    shown = f"exp({name})" if name else "kappa"
     for panel, (moment, values) in enumerate(zip(("mean", "std"), posterior.kappa(x, name=name))):
         plotter.subplot(0, panel)
         scalars = values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / grid.dim
         plotter.add_points(sensors, color="red", point_size=9, render_points_as_spheres=True)
         colours = {"cmap": ("viridis", "Blues")[panel]}
-        draw(plotter, x, cells, scalars, False, f"{moment} of {name or 'kappa'}", **colours | style)
+        draw(plotter, x, cells, scalars, False, f"{moment} of {shown}", **colours | style)
     return plotter
