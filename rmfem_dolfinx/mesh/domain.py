@@ -142,7 +142,7 @@ def cell_numbers(mesh: dmesh.Mesh) -> Ints:
     try:
         numbers = mesh.topology.original_cell_index
     except RuntimeError:
-        numbers = ()
+        numbers = np.zeros(0, np.int64)
     count = len(_compat.cell_nodes(mesh))
     if len(numbers) == count:
         return numbers
