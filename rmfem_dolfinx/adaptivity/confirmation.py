@@ -87,29 +87,35 @@ class Confirmation:
     def __init__(self, wanted: bool, *, lowers: bool) -> None:
         self.wanted, self._lowers, self._trusted = wanted, lowers, not wanted
         self._factor, self._cells, self._missed = 1.0, 0, 0.0
+        self._near, self._order = False, 1  # Whether a check has come close to the tolerance.
         self._steps: list[tuple[int, float]] = []
+
+    @property
+    def _may_be_high(self) -> bool:
+        return self._lowers and self._factor <= 2
 
     def factor(self, grid: Grid, estimate: float, order: int) -> float:
         """Note the next mesh's estimate, due to fall like h^order, and return its likely factor."""
-        for cells, checked in self._steps if self.wanted and self._lowers else ():
+        for cells, checked in self._steps if self.wanted and self._may_be_high else ():
             if cells == self._cells:  # An estimate that strays from its order loses its standing.
                 expected = checked * (cells / grid.cell_count) ** (order / grid.dim)
                 self._trusted &= estimate <= _AGREEMENT * expected
         self._steps.append((grid.cell_count, estimate))
+        self._order = order
         if self._trusted or self._factor <= 1 or not estimate:
             return self._factor
         # As if what the estimate missed fell at twice that order, so that no check comes late.
         share = min(self._cells / grid.cell_count, 1) ** (2 * order / grid.dim)
         return math.hypot(1, share * self._missed / estimate)
 
-    def due(self, grid: Grid, excess: float, relative: float, order: int) -> bool:
+    def due(self, grid: Grid, excess: float, relative: float) -> bool:
         """Tell whether to check that mesh, which is expected to have this error."""
-        cells, estimate = self._steps[-1]
-        early = not self._cells and excess <= 2**order
+        (cells, estimate), order = self._steps[-1], self._order
+        early = not self._near and excess <= 2**order
         # An estimate that falls at under half its order may be too high, and never come near.
         earlier = [(n, r) for n, r in self._steps if self._cells <= n <= cells / 8][-1:]
         lags = any(estimate > r * (n / cells) ** (order / grid.dim / 2) for n, r in earlier)
-        timely = relative <= _RESOLVED and (early or (lags and self._lowers))
+        timely = relative <= _RESOLVED and (early or (lags and self._may_be_high))
         return not self._trusted and (timely or excess <= 1)
 
     def record(
@@ -132,6 +138,7 @@ class Confirmation:
             or (before != 1 and _close(factor, before, _PRECISION))
             or factor * excess <= 1
         )
+        self._near = factor * excess <= _AGREEMENT * 2**self._order
         self._factor = 1.0 if _close(factor, 1, _PRECISION) else factor
         self._cells, self._missed = grid.cell_count, math.sqrt(max(error**2 - estimate**2, 0))
         return self._factor

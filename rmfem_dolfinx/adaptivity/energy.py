@@ -122,7 +122,7 @@ class NormTask:
         if checks.wanted and system and energy and excess(squares) <= 1:
             fine_part = oscillation(system, energy.subject.kappa)
             unseen = fine_part if root(fine_part) > allowed else None
-        if unseen is None and checks.due(grid, excess(squares), root(squares) / sight.norm, order):
+        if unseen is None and checks.due(grid, excess(squares), root(squares) / sight.norm):
             squares, unseen = self._check(sight, excess(sight.squares), allowed)
         if unseen is not None:
             checks.overturn(grid)

@@ -67,7 +67,7 @@ class GoalTask:
                 checks.overturn(grid)
                 result = finding(seen.error, seen.bar + missed, seen.sizes + unseen)
                 return result._replace(hidden=True)
-        if checks.due(grid, result.excess, seen.bar / max(abs(seen.value), allowed, 1e-300), order):
+        if checks.due(grid, result.excess, seen.bar / max(abs(seen.value), allowed, 1e-300)):
             result = finding(*self._check(seen, excess_of(seen.bar, allowed, doubt)))
 
         place, hopeless = self._stall.note(grid, seen.bar * (seen.bar > seen.noise), seen.sizes)
