@@ -15,7 +15,7 @@ from ..mesh.locate import weights_in
 from ..mesh.refinement import split
 from ..mesh.simplex import barycentric
 
-#: The finer mesh has at least this many cells.
+#: The finer mesh has at least this many cells, or as many nodes as they would have with P1.
 FINE_CELLS = 8192
 #: Above this relative error, a mesh says little about how the estimate does on the next ones.
 _RESOLVED = 0.25
@@ -27,10 +27,10 @@ _PRECISION = 1.12
 _SLOW = 0.6
 
 
-def finer(grid: Grid, *, straight: bool) -> tuple[Grid, Ints]:
+def finer(grid: Grid, degree: int, *, straight: bool) -> tuple[Grid, Ints]:
     """Return the mesh for a check, and the ancestor of each of its owned cells. Collective."""
     fine, ancestors = split(grid, straight=straight)
-    while fine.cell_count < FINE_CELLS:
+    while fine.cell_count * degree**grid.dim < FINE_CELLS:
         fine, parents = split(fine, straight=straight)
         ancestors = ancestors[parents]
     return fine, ancestors

@@ -15,7 +15,7 @@ from .._types import Floats, one_of
 from ..estimation.classical import babuska_rheinboldt_estimate, residual_estimate, zz_estimate
 from ..estimation.energy import Energy
 from ..estimation.estimate import ErrorEstimate, is_blind
-from ..estimation.gap import Gap, doubtful_gap, gap_energy, gap_of, suspected_gap
+from ..estimation.gap import Gap, doubt_of, doubtful_gap, gap_energy, gap_of, suspected_gap
 from ..estimation.paper import eta1, eta2
 from ..estimation.sources import oscillation
 from ..mesh.grid import Grid
@@ -95,7 +95,7 @@ class NormTask:
             energy = Energy(posed, uh, own=weighted or self._own_norm)
         self._own_norm &= energy.name == "energy norm"  # A run keeps to one norm.
         squares = energy.squares() if self._ours else _by_name(posed, energy, estimator)
-        norm, variation = math.sqrt(grid.comm.allreduce(energy.energies.sum())), energy.variation()
+        norm, variation = math.sqrt(grid.comm.allreduce(energy.energies.sum())), energy.variation
         scale = min(norm, variation)
         return _Sight(
             posed, uh, squares, norm if scale else math.inf, energy, None, scale, 1e-9 * norm
@@ -111,7 +111,8 @@ class NormTask:
         allowed = max(self._tol * sight.scale, self._atol, sight.noise)
         gap, order = sight.slivers(gap_of(grid)), energy.subject.degree if energy else 1
         # Unlike the gap, this is a smooth change of shape, whose error is of first order in it.
-        doubt = root(sight.slivers(doubtful_gap(grid))) ** 2 / sight.norm
+        unsure = doubtful_gap(grid)
+        doubt = doubt_of(grid, unsure, sight.slivers(unsure)) / sight.norm if unsure else 0.0
 
         def excess(squares: Floats) -> float:
             return excess_of(root(squares + gap), allowed, doubt) if sight.norm < math.inf else 0.0
@@ -150,7 +151,9 @@ class NormTask:
     def _check(self, sight: _Sight, excess: float, allowed: float) -> tuple[Floats, Floats | None]:
         """Return η²_K as a finer solve corrects them, and any error that they had no trace of."""
         grid = sight.posed.grid
-        fine, ancestors = finer(grid, straight=True)
+        fine, ancestors = finer(
+            grid, sight.energy.subject.degree if sight.energy else 1, straight=True
+        )
         there = self._look(fine)
         here, left = sight.root(sight.squares), there.root(there.squares)
         change = np.zeros_like(there.squares)
@@ -226,7 +229,7 @@ def _by_user(
         sight.norm = sight.root(sight.squares) / own.relative or math.inf
     if lagrange_degree(uh.function_space) in (1, 2):
         sight.energy = Energy(posed, uh, own=bool(posed.diffusion))
-        if not own.relative and sight.energy.variation():
+        if not own.relative and sight.energy.variation:
             sight.norm = sight.root(sight.energy.energies)
     sight.scale = sight.norm if sight.norm < math.inf else 0.0
     return sight

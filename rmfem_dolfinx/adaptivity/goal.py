@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Floats
 from ..estimation.estimate import is_blind
-from ..estimation.gap import doubtful_gap, suspected_gap
+from ..estimation.gap import doubt_of, doubtful_gap, suspected_gap
 from ..estimation.goal import goal_estimate
 from ..estimation.sources import overlooked
 from ..estimation.weighing import Weighing
@@ -50,7 +50,7 @@ class GoalTask:
         allowed = max(self._tol * abs(seen.value), self._atol, seen.noise)
         doubt = 0.0
         if (gap := doubtful_gap(grid)) is not None:
-            doubt = comm.allreduce(np.abs(seen.gap_error(gap)).sum())
+            doubt = doubt_of(grid, gap, seen.gap_error(gap))
 
         def finding(error: float, bar: float, sizes: Floats, least: float = 0.0) -> Finding:
             estimate = goal_estimate(seen.u, seen.value, error, math.hypot(bar, doubt), sizes)
@@ -75,7 +75,8 @@ class GoalTask:
             obstacle = (
                 f"The goal diverges: its error does not fall as the cells near {place} shrink. A "
                 "stress or a gradient at a re-entrant corner has no limit, nor has a value under a "
-                "point load. Round the corner, or ask for an Average over a region."
+                "point load, or a flux beside a jump in Dirichlet data. Round the corner or the "
+                "jump, or ask for an Average over a region."
             )
             return result._replace(
                 excess=max(result.excess, 2), obstacle=obstacle, hopeless=hopeless
@@ -99,7 +100,7 @@ class GoalTask:
     def _check(self, seen: Weighing, excess: float) -> tuple[float, float, Floats, float]:
         """Return the error, the bar and its parts after a finer solve, and the least excess."""
         grid = seen.grid
-        fine, ancestors = finer(grid, straight=False)
+        fine, ancestors = finer(grid, seen.degree, straight=False)
         there = self._look(fine)
         change = there.value + there.error - seen.value - seen.error
         if max(abs(change), there.bar) <= there.noise:

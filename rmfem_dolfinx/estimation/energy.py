@@ -93,10 +93,10 @@ class Energy:
 
     def __call__(self, values: Floats) -> Floats:
         """Return on each owned cell the squared norm of ``(cells, nodes, components)``."""
-        squares = np.maximum(self._form(values), 0) if self._form else 0
-        return (
-            squares + stiffness(self.grid, self.subject.kappa, values) if self._stiff else squares
-        )
+        squares = np.zeros(len(values)) if self._form is None else self._form(values).clip(min=0)
+        if self._stiff:
+            squares += stiffness(self.grid, self.subject.kappa, values)
+        return squares
 
     def form_squares(self) -> Floats:
         """Return the part of η²_K that is not κ∇e·∇e: a reaction's and a film's."""
@@ -112,10 +112,12 @@ class Energy:
             np.maximum(calibrated_squares(self.subject, *self._materials), 0) + self.form_squares()
         )
 
+    @cached_property
     def variation(self) -> float:
-        """Return the norm of the solution less its mean, and zero if that is only solver error.
+        """The norm on the cells alone of the solution less its mean, or zero for a constant.
 
-        Unlike the norm itself, it is the same in kelvin as in degrees Celsius.
+        The norm itself is larger in kelvin than in degrees Celsius, and has no bound if a stiff
+        film or a penalty stands for Dirichlet data.
         """
         grid, nodal = self.grid, self.subject.nodal
         volumes = cell_sizes(grid.x, grid.cells)[0]
@@ -125,5 +127,8 @@ class Energy:
         spread = grid.comm.allreduce(np.abs(nodal - mean).max(initial=0), op=MPI.MAX)
         if spread <= max(1e-9, 64 * grid.eps) * np.abs(mean).max():
             return 0.0
-        squares = self(nodal - mean) if self._form else self.energies
+        squares = self.energies
+        if self._form:
+            squares = self._form.on_cells(nodal - mean).clip(min=0)
+            squares += self.subject.energies()[0] if self._stiff else 0
         return float(np.sqrt(grid.comm.allreduce(squares.sum())))

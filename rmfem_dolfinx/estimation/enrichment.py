@@ -33,7 +33,7 @@ class Correction(NamedTuple):
     pushed: Floats  # The matrix times that part.
 
 
-def summed(space: fem.FunctionSpace, parts: Floats) -> Floats:
+def summed(space: fem.FunctionSpace, parts: np.ndarray) -> Floats:
     """Return the sum of the ranks' parts of a vector. Collective."""
     vector = fem.Function(space).x
     vector.array[:] = parts

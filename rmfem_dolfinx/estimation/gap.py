@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
 
 from .._types import Floats, Ints
 from ..mesh.grid import Grid
+from ..mesh.lineage import ANCESTORS
 from ..mesh.refinement import following
 from ..mesh.shapes import curved_facets, has_shapes, project, shape_doubts
 from ..mesh.sharing import Sharing
-from ..mesh.simplex import barycentric, cell_gradients, quadrature, unit
+from ..mesh.simplex import barycentric, cell_gradients, other_corners, quadrature, unit
 from ..model.nodes import cell_dofs, on_sides
 from .surplus import lagrange, table
 
@@ -53,7 +56,7 @@ def suspected_gap(grid: Grid) -> Gap | None:
     unfollowed = ~curved_facets(grid)[grid.cell_facets[gap.cells, gap.sides]]
     if not grid.comm.allreduce(int(unfollowed.sum())):
         return None
-    return Gap(*(column[unfollowed] for column in gap))
+    return Gap(gap.cells[unfollowed], gap.sides[unfollowed], gap.moves[unfollowed])
 
 
 def doubtful_gap(grid: Grid) -> Gap | None:
@@ -69,6 +72,22 @@ def doubtful_gap(grid: Grid) -> Gap | None:
     lengths = doubts[cells, sides] * np.sign(normals @ np.sqrt([1, 2, 3])[: grid.dim])
     moves = (lengths[:, None] * normals)[:, None]
     return Gap(cells, sides, moves.repeat(_side_nodes(grid.dim).shape[1], axis=1))
+
+
+def doubt_of(grid: Grid, gap: Gap, changes: Floats) -> float:
+    """Return what the changes that a doubtful gap makes, by owned cell, amount to. Collective.
+
+    Each facet of the first mesh errs to one side or the other, so they add as two standard
+    deviations do.
+    """
+    first = np.zeros(len(grid.x), np.int64)
+    ancestors = grid.lineage.marks[ANCESTORS][gap.cells, gap.sides]
+    corners = grid.cells[gap.cells[:, None], other_corners(grid.dim + 1)[gap.sides]]
+    np.maximum.at(first, corners, ancestors[:, None])
+    first = grid.vertices.combine(first, np.maximum)[grid.cells].max(axis=1, initial=0)
+    count = grid.comm.allreduce(int(first.max(initial=0)), op=MPI.MAX) + 1
+    sums = grid.comm.allreduce(np.bincount(first, changes, count))
+    return float(min(np.abs(sums).sum(), 2 * np.linalg.norm(sums)))
 
 
 def gap_energy(grid: Grid, gap: Gap, energies: Floats) -> Floats:

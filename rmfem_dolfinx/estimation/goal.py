@@ -44,19 +44,14 @@ class GoalEstimate(ErrorEstimate):
         return self.value + self.error
 
     def __str__(self) -> str:
-        if not 0 < self.total < math.inf or not math.isfinite(self.corrected):
-            return f"{self.corrected:.12g} ± {self.total:g}"
-        bar = max(self.total, 1e-12 * abs(self.corrected))
+        if not 1e-11 * abs(self.corrected) < self.total < math.inf:
+            return f"{self.corrected:.12g} ± {self.total:.1g}"
         # One digit of the error bar, or two where one would be coarse.
-        last = math.floor(math.log10(bar / 2.95))
-        power = math.floor(math.log10(max(abs(self.corrected), bar)))
+        last, pair = math.floor(math.log10(self.total / 2.95)), (self.corrected, self.total)
+        power = math.floor(math.log10(max(abs(self.corrected), self.total)))
         if -4 <= power < 6:
-            value, bar = (
-                f"{round(v, -last) + 0.0:.{max(-last, 0)}f}" for v in (self.corrected, bar)
-            )
-            return f"{value} ± {bar}"
-        value, bar = (f"{v / 10.0**power:.{power - last}f}" for v in (self.corrected, bar))
-        return f"({value} ± {bar})e{power}"
+            return " ± ".join(f"{round(v, -last) + 0.0:.{max(-last, 0)}f}" for v in pair)
+        return f"({' ± '.join(f'{v / 10.0**power:.{power - last}f}' for v in pair)})e{power}"
 
 
 def goal_estimate(

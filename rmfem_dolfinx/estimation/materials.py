@@ -22,7 +22,7 @@ def materials(patches: Patches, coefficient: CellDatum | Form) -> Ints | None:
         coefficient: κ, or a bilinear form whose coefficients count.
     """
     grid, count = patches.grid, patches.owned
-    points, columns, values = quadrature(grid.dim, 2)[0], [], None
+    points, columns, values = quadrature(grid.dim, 2)[0], list[np.ndarray](), None
     if grid.domain.cell_tags is not None:
         columns.append(grid.labels[:count])
     if isinstance(coefficient, CellDatum):

@@ -110,12 +110,22 @@ class FormNorm:
         space = fem.functionspace(grid.mesh, ("DG", degree, shape) if shape else ("DG", degree))
         self._w, self._dofs = fem.Function(space), cell_dofs(space, slice(len(grid.cells)))
         functional = ufl.replace(bilinear, dict.fromkeys(bilinear.arguments(), self._w))
-        self._integrals = CellIntegrals(grid, with_rules(functional, degree=2 * degree))
+        integrals = with_rules(functional, degree=2 * degree).integrals()
+        cells = [i for i in integrals if i.integral_type() == "cell"]
+        facets = [i for i in integrals if i.integral_type() != "cell"]
+        self._cells, self._facets = (
+            [CellIntegrals(grid, ufl.Form(part))] if part else [] for part in (cells, facets)
+        )
         tables = [table(grid.dim, k, nodes_of(space)) for k in range(1, degree + 1)]
         self._tables = {t.shape[1]: t for t in tables}
 
-    def __call__(self, values: Floats) -> Floats:
-        """Return it for a function given as ``(owned cells, nodes, components)``."""
+    def on_cells(self, values: Floats) -> Floats:
+        """Return it without its facet terms, for ``(owned cells, nodes, components)``."""
         self._w.x.array[self._dofs] = self._tables[values.shape[1]] @ values
         self._w.x.scatter_forward()
-        return self._integrals()
+        return sum((part() for part in self._cells), np.zeros(len(values)))
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return all of it."""
+        inside = self.on_cells(values)
+        return sum((part() for part in self._facets), inside)

@@ -206,8 +206,8 @@ class BoundaryData:
     @cached_property
     def _ds(self) -> ufl.Measure:
         parts = np.zeros(len(self._grid.facets.labels), np.int32)
-        for i, part in enumerate([*self.neumann, *self.robin], 1):
-            parts[part[0]] = i
+        for i, where in enumerate([p.where for p in self.neumann] + [p.where for p in self.robin]):
+            parts[where] = i + 1
         return measure(self._grid, "facet", parts)
 
     def degrees(self, degree: int | None) -> list[int]:

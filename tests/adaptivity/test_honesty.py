@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from curved import blob
 from dolfinx import mesh as dmesh
-from engineering import EXACT_GOALS, NORM_CASES, PUBLISHED_GOALS, at, energy, tensor_grid
+from engineering import EXACT_GOALS, NORM_CASES, PUBLISHED_GOALS, at, drawn, energy, tensor_grid
 from helpers import SELF, WORLD, box, warns_once
 
 import rmfem_dolfinx as rm
@@ -61,6 +62,25 @@ def test_kelvin_gives_the_mesh_that_celsius_does():
         return run.history[-1].cells
 
     assert cells(273.15) == cells(-5.0) > 72
+
+
+def test_a_stiff_film_gives_the_error_that_dirichlet_data_do():
+    def data(x):
+        return ufl.sin(4 * x[0] + x[1])
+
+    film, held = (
+        rm.adapt(rm.Diffusion(**condition), box(2), tol=0.05, confirm=False).estimate.total
+        for condition in ({"robin": (1e3, data)}, {"dirichlet": data})
+    )
+    assert film == pytest.approx(held, rel=0.4)
+
+
+def test_a_spline_limits_what_can_be_promised():
+    domain, goal = drawn(blob, 0.3)(WORLD), rm.Value([0, 0])
+    assert rm.adapt(rm.Diffusion(source=1.0), domain, tol=0.005, goal=goal, confirm=False).converged
+    with warns_once("known only at the nodes"):
+        run = rm.adapt(rm.Diffusion(source=1.0), domain, tol=3e-4, goal=goal, confirm=False)
+    assert not run.converged
 
 
 def test_a_polygon_is_kept_on_request_and_suspected_otherwise():
