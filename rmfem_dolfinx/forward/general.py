@@ -1,7 +1,6 @@
 """The forward maps of any model: to its sensors' readings, and to goals."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import override
 
@@ -9,8 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._parallel import together
-from .._types import Floats, SolveError
-from ..mesh.p1 import is_p1
+from .._types import Floats
 from ..model.black_box import BlackBox
 from ..model.goals import Functional, Goal, pose_goal
 from ..statistics.readings import Key, of_experiment
@@ -38,15 +36,10 @@ class GeneralMap(ForwardMap):
         self._stated, self._probes, self._observed = stated, probes, observed
         self.lasting = stated.scaled is None
         self.has_adjoint = not any(isinstance(stated.posed[key], BlackBox) for key in probes)
-        self._solutions: dict[Key, fem.Function | Floats] = {}
 
     @override
     def predict(self, xi: Floats) -> Floats:
-        readings = []
-        for key in self._probes:
-            self._solutions[key] = self._stated.solve(xi, key)
-            readings.append(self._read(key, self._solutions[key]))
-        return np.concatenate(readings)
+        return np.concatenate([self._read(k, self._stated.solve(xi, k)) for k in self._probes])
 
     def _read(self, key: Key, solution: fem.Function | Floats) -> Floats:
         probe = self._probes[key]
@@ -96,14 +89,6 @@ class GeneralMap(ForwardMap):
         ends = np.cumsum([len(probe.points) for probe in self._probes.values()])
         parts = zip(self.sensitivities(xi).values(), np.split(weights, ends[:-1]))
         return np.sum([one.pullback(xi, part) for one, part in parts], axis=0)
-
-    @override
-    def reads_p1(self) -> bool:
-        with suppress(SolveError):  # The search for the mode starts here too, and will report it.
-            self.predict(np.zeros(self.size))
-        return len(self._solutions) == len(self._probes) and all(
-            isinstance(uh, fem.Function) and is_p1(uh) for uh in self._solutions.values()
-        )
 
 
 class GoalMap(ForwardMap):

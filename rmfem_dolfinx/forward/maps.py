@@ -52,10 +52,6 @@ class ForwardMap:
     def anchor(self, xi: Floats | None) -> None:
         """Prepare for many solves near ``xi``; or with None, forget that."""
 
-    def reads_p1(self) -> bool:
-        """Tell whether the predictions are values of a continuous P1 function."""
-        return True
-
     def close(self) -> None:
         """Free PETSc's objects."""
 
