@@ -144,8 +144,7 @@ class _Experiment:
     @cached_property
     def adjoints(self) -> list[Energy]:
         """The energies of the adjoint solutions, if the equation is known."""
-        rows = self._rows if self._sensitivity else []
-        return [Energy(self._posed, self._adjoint(row)) for row in rows]
+        return [Energy(self._posed, self._adjoint(row)) for row in self._rows if self._sensitivity]
 
     def squares(self, energies: list[Energy], gap: Gap | None) -> Floats:
         """Return the sum of their η²_K, with what a gap to the true shape adds."""
