@@ -114,7 +114,8 @@ def refine(mesh: dmesh.Mesh, edges: Ints | None) -> tuple[dmesh.Mesh, Ints]:
     Returns:
         The mesh, and the parent of each owned cell in the order of ``original_cell_index``.
     """
-    in_place = {} if VERSION >= (0, 10) else {"partitioner": None}
+    # On one rank the default partitioner leaks a communicator.
+    in_place = {} if VERSION >= (0, 10) and mesh.comm.size > 1 else {"partitioner": None}
     return dmesh.refine(mesh, edges, option=dmesh.RefinementOption.parent_cell, **in_place)[:2]
 
 
