@@ -187,6 +187,29 @@ def cholesky_options(ranks: int) -> dict[str, object]:
     return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
 
 
+def coo_filler(matrix: PETSc.Mat, rows: Ints, columns: Ints) -> Callable[[Floats], None]:
+    """Give a new matrix these entries, and return what sets their values. Both are collective.
+
+    Entries that come twice are summed, and those with an index of −1 are skipped.
+    """
+    if hasattr(matrix, "setPreallocationCOO"):
+        matrix.setPreallocationCOO(rows, columns)
+        return matrix.setValuesCOO
+    # The petsc4py that comes with DOLFINx 0.9 lacks these calls.
+    kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    used, starts = np.unique(rows[kept], return_index=True)
+    starts = np.append(starts, len(kept)).astype(PETSc.IntType)
+    matrix.setUp()
+
+    def fill(values: Floats) -> None:
+        matrix.zeroEntries()
+        matrix.setValuesIJV(starts, columns[kept], values[kept], addv=True, rowmap=used)
+        matrix.assemble()
+
+    return fill
+
+
 @contextmanager
 def options_in_force(prefix: str, options: Options) -> Iterator[None]:
     """Put options into PETSc's global database for the length of a block."""

@@ -121,6 +121,23 @@ def test_without_mumps_a_solve_does_not_depend_on_units(monkeypatch):
 
 
 @pytest.mark.ranks
+def test_entries_are_summed_without_petscs_coo_calls():
+    matrix = PETSc.Mat().createAIJ((5, 5), comm=WORLD)
+    older = SimpleNamespace(
+        **{n: getattr(matrix, n) for n in ("setUp", "zeroEntries", "setValuesIJV", "assemble")}
+    )
+    rows, columns = np.array([[4, 0, -1, 4, 2], [1, 0, -1, 1, 3]], PETSc.IntType)
+    fill = _compat.coo_filler(older, rows, columns)
+    for factor in (7.0, 1.0):
+        fill(factor * np.arange(1, 6))
+    expected = np.zeros((5, 5))
+    expected[[4, 0, 2], [1, 0, 3]] = WORLD.size * np.array([5, 2, 5])
+    mine = range(*matrix.getOwnershipRange())
+    np.testing.assert_array_equal(matrix.getValues(mine, range(5)), expected[mine])
+    matrix.destroy()
+
+
+@pytest.mark.ranks
 def test_bulk_messages_arrive_whole_and_writable():
     mine = np.arange(100_000 * WORLD.rank)
     for parts in (bulk(WORLD).allgather({"a": mine}), bulk(WORLD).gather({"a": mine})):
