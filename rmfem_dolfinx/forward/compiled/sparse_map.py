@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
+from ... import _compat
 from ..._types import Floats, Options, SolveError
 from ...model import solver as solvers
 from ...model.diffusion import System
@@ -46,7 +47,8 @@ class _Inverse:
         self._matrix = PETSc.Mat().create(self._comm)
         self._matrix.setSizes((sizes, sizes))
         self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(np.concatenate([i, j, rows]), np.concatenate([j, i, rows]))
+        places = np.concatenate([i, j, rows]), np.concatenate([j, i, rows])
+        self._fill = _compat.coo_filler(self._matrix, *places)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
         self._solver: Solver | None = None
@@ -61,7 +63,7 @@ class _Inverse:
         if self._comm.allreduce(not np.isfinite(diagonal).all()):
             raise SolveError(UNSOLVABLE)
         diagonal[self._free :] = 1
-        self._matrix.setValuesCOO(np.concatenate([off, off, diagonal]))
+        self._fill(np.concatenate([off, off, diagonal]))
         # Multigrid would keep parts of its last hierarchy, and a result depend on earlier calls.
         if self._solver is None or options != self._options or options["pc_type"] != "cholesky":
             if self._solver is not None:
