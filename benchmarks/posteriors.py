@@ -283,7 +283,8 @@ class Linearised:
         white += modes @ slopes.T
 
         def ratios(centres: np.ndarray, within: np.ndarray) -> np.ndarray:
-            return centres.mean(axis=0) / np.sqrt(centres.var(axis=0) + within)
+            with np.errstate(divide="ignore"):  # FEM is sure of a cell with no free vertex.
+                return centres.mean(axis=0) / np.sqrt(centres.var(axis=0) + within)
 
         return Outcome(
             ratios(modes, np.diag(covariance)),
@@ -398,7 +399,7 @@ def main() -> None:
         say("\n".join(rules(options.truths, 20 if options.tiny else 320)))
     if "cost" in parts:
         say("\n" + header("mesh", "a run", "its correction", "share"))
-        for line in costs((4,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 5000):
+        for line in costs((4,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 2000):
             say(line)
 
 
