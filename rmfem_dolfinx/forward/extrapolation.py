@@ -1,7 +1,7 @@
 """A guess at the exact predictions, from a mesh and its uniform refinement."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Literal, NamedTuple, override
 
 import numpy as np
@@ -163,11 +163,3 @@ class Extrapolation:
             None if probe.direction is None else ways[groups % len(ways)].repeat(len(i), axis=0),
             csr_array((weights.ravel(), columns.ravel(), starts)),
         )
-
-
-@contextmanager
-def extrapolated(maps: Maps, xi: Floats | None = None) -> Iterator[ForwardMap]:
-    """Yield the unperturbed mesh's extrapolated map, for a model solvable at ξ. Collective."""
-    element = element_of(maps, np.zeros(maps.unknowns.size) if xi is None else xi)
-    with closing(Extrapolation(maps, element, moving=False)) as extrapolation:
-        yield extrapolation.on(None)

@@ -32,6 +32,28 @@ def test_a_shift_for_each_chain_leaves_less_error_than_one_and_a_width_to_match(
     assert shared[1] < 0.5 < own[1] < 1.35
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_chains_shift_is_the_rules_formula_on_its_realisation(dim):
+    # Data as noisy as these leave the mode at zero, where one shift gives the extrapolation.
+    # DOLFINx splits a triangle by its shape, which these moves do not change enough to matter.
+    law = rm.RandomMesh(unit_box(*(6, 8)[:dim])(WORLD), p=2)
+    points = np.random.default_rng(0).random((9, dim))
+    prior = rm.KLPrior.box([(0, 1)] * dim, alpha=1.0, modes=1)
+    data = rm.Observations(points, np.zeros(9), noise_std=1.0)
+    problem = rm.InverseProblem(rm.Diffusion(source=lambda x: ufl.sin(6 * x[0])), prior, data)
+    run = partial(rm.sample_posterior, problem, chains=1, draws=1, sampler="laplace")
+
+    def extrapolated(mesh):
+        return problem.forward(mesh)([0.0]) + run(mesh, correct_bias="shared").bias
+
+    best, own = extrapolated(rm.refine(law.domain)), extrapolated(law.sample(0))
+    beyond = problem.forward(law.sample(0))([0.0]) + run(law).bias - best
+    factor = beyond @ beyond / (beyond @ (best - own))
+    assert np.linalg.norm(beyond - factor * (best - own)) < 0.05 * np.linalg.norm(beyond)
+    # One chain takes the middle of the range of q, which is at most [2, 4] or [1, 4].
+    assert 0.8 < np.log2(1 + 1 / factor) / {1: 3.0, 2: 2.5}[dim] < 1.01
+
+
 def test_a_mesh_too_large_to_refine_twice_falls_back_on_one_shift():
     run = partial(rm.sample_posterior, two_modes(), rm.RandomMesh(box(1)), chains=3, draws=20)
     with warns_once("all chains share one shift"):
