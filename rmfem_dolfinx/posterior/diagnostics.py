@@ -7,21 +7,28 @@ from .findings import FALSE_ALARMS
 from .record import Findings, Record
 
 #: The call that a report suggests.
-ADAPT = "rm.adapt(problem, mesh, tol=1.0).domain"
+ADAPT = "rm.adapt(problem, mesh, tol=1.0).domain, from the unperturbed mesh"
 #: Unsolvable proposals are warned of past this share of a run's steps.
 _MANY_FAILURES = 0.05
 
 
-def chain_statistics(draws: Floats) -> dict[str, Floats]:
+def chain_statistics(draws: Floats, independent: bool) -> dict[str, Floats]:
     """Return each mode's mean, variance, effective sample size and split-R̂ in one chain.
 
     Chains on different meshes differ by design, so each is compared with its own halves.
     """
+    series = np.ascontiguousarray(draws.T)
+    ess, rhat = (
+        np.outer([len(draws), 1.0], np.ones(len(series))) if independent else _mixing(series)
+    )
+    return {"mean": series.mean(axis=1), "variance": series.var(axis=1), "ess": ess, "rhat": rhat}
+
+
+def _mixing(series: Floats) -> Floats:
     from arviz_stats.base import array_stats
 
-    series, half = np.ascontiguousarray(draws.T), len(draws) // 2
-    ess, rhat = np.full((2, len(series)), np.nan)
-    moved = np.ptp(series, axis=1) > 0
+    ess, rhat = both = np.full((2, len(series)), np.nan)
+    moved, half = np.ptp(series, axis=1) > 0, series.shape[1] // 2
     if half >= 4:
         ess[~moved], rhat[~moved] = 1.0, np.inf
     if half >= 4 and moved.any():
@@ -33,7 +40,7 @@ def chain_statistics(draws: Floats) -> dict[str, Floats]:
             rhat[moved] = array_stats.rhat(
                 unit[:, : 2 * half].reshape(-1, 2, half), method="identity"
             )
-    return {"mean": series.mean(axis=1), "variance": series.var(axis=1), "ess": ess, "rhat": rhat}
+    return both
 
 
 def concerns(posterior: Record) -> list[str]:

@@ -45,7 +45,8 @@ class Posterior(Sampled):
         evaluations: How often each chain evaluated the model, or for HMC its gradient. That
             includes the warm-up, but not the search for the mode.
         divergences: How many of each chain's HMC paths diverged after warm-up.
-        ess: ArviZ's effective sample size for the mean, ``(chains, len(ξ))``.
+        ess: ArviZ's effective sample size for the mean, ``(chains, len(ξ))``; for Laplace's
+            independent draws, their count.
         rhat: Split-R̂ of each chain's own halves, ``(chains, len(ξ))``.
         misfit: The root mean square, in units of the noise, of the residuals at the modes after
             averaging over the meshes. About 1 when all is well, or less with few sensors.

@@ -81,8 +81,7 @@ class Record:
             return np.zeros_like(between)
         if self.findings.chance_is_mesh:
             return between
-        effective = self.kept if self.settings["sampler"] == "laplace" else self.ess
-        chance = (chains["variance"] / effective).mean(axis=0) * (1 - 1 / len(self.ess))
+        chance = (chains["variance"] / self.ess).mean(axis=0) * (1 - 1 / len(self.ess))
         # A chain that has not mixed cannot tell its own error, but its mode has none.
         return np.where(self.mixed.all(axis=0), between - chance, chains["mode"].var(axis=0))
 

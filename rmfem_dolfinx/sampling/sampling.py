@@ -244,5 +244,5 @@ def _fill_groups(tables: Draws, k: int, outcome: Outcome, maps: Maps, prepared: 
 def _describe(
     draws: Floats, outcome: Outcome, k: int, settings: Settings
 ) -> tuple[dict[str, Any], Floats]:
-    row = chain_statistics(draws) | outcome.statistics
+    row = chain_statistics(draws, settings["sampler"] == "laplace") | outcome.statistics
     return row, draws[pooled_rows(k, settings["chains"], len(draws))]

@@ -46,7 +46,7 @@ def test_four_ranks_start_on_empty_caches_and_only_one_speaks(folder):
     assert list((folder / "numba").rglob("*.nbi"))
     assert list((folder / "forms").rglob("*.so"))
     assert result.stdout == ""
-    assert result.stderr.count("The misfit") == 1
+    assert result.stderr.count("too few modes") == 1
     assert "sampling" not in result.stderr  # No bar in a batch log.
 
 
@@ -95,6 +95,10 @@ def test_long_runs_leak_neither_communicators_nor_memory_nor_options(folder):
             options = {"draws": 2, "warmup": 0, "correct_bias": False}
             rm.sample_posterior(two_modes(), law, chains=count, **options)
             rm.sample_posterior(two_modes(model=linear_model), law, chains=count // 8, **options)
+            for _ in range(count // 250):
+                own = two_modes(model=linear_model)
+                posterior = rm.sample_posterior(own, law, chains=3, draws=2, sampler="laplace")
+                own.predict(posterior, law, [0.3], draws=3)
             steps = count // 25
             run = rm.adapt(problem, box(1), tol=1e-9, max_steps=steps, estimator=one_cell)
             assert len(run.history) == steps
