@@ -15,7 +15,7 @@ from .estimate import ErrorEstimate, Materials, Subject
 from .materials import materials, split_materials
 from .moments import FIRST, SECOND, cell_form, fill_gram, load_cell, vertex_sums
 from .norms import stiffness
-from .surplus import surplus
+from .surplus import recovered
 
 #: Small against one and large against rounding: it only decides what a patch leaves open.
 _TINY = 1e-6
@@ -50,10 +50,12 @@ def calibrated_squares(subject: Subject, patches: Patches, labels: Ints | None) 
     if labels is not None:
         cells, originals = split_materials(patches, labels)
         if subject.conductivity.constant is None and not subject.uh.ufl_shape:
-            squares += cross_point_squares(patches, originals, values[:, 0], subject.kappa)
+            squares += cross_point_squares(patches, originals, subject.nodal[..., 0], subject.kappa)
         x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
     if subject.degree == 2:
-        return squares + stiffness(grid, subject.kappa, surplus(patches, labels, 2, subject.nodal))
+        return squares + stiffness(
+            grid, subject.kappa, recovered(patches, labels, 2, subject.nodal)
+        )
     fields = (0,) * (1 + grid.dim * (grid.dim + 1) // 2)
     for u in subject.components(values):
         sums = vertex_sums(patches.dims, fields, x, cells, u)

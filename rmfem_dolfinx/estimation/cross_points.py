@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .._types import Floats, Ints
 from ..mesh.patches import Patches
-from ..mesh.simplex import cell_gradients, facing_corners, other_corners, slopes
+from ..mesh.simplex import cell_gradients, facing_corners, other_corners
+from .surplus import lagrange
 
 
 def cross_point_squares(patches: Patches, interface: Ints, u: Floats, kappa: Floats) -> Floats:
@@ -21,7 +22,7 @@ def cross_point_squares(patches: Patches, interface: Ints, u: Floats, kappa: Flo
     Args:
         patches: The mesh.
         interface: The vertices that lie in several materials.
-        u: The solution at the vertices of ``patches``.
+        u: The solution at the nodes of the owned cells, of degree 1 or 2.
         kappa: Its mean on each owned cell, ``(cells, d, d)``.
     """
     dim, size = len(patches.dims), len(patches.dims) + 1
@@ -33,9 +34,13 @@ def cross_point_squares(patches: Patches, interface: Ints, u: Floats, kappa: Flo
     volumes, hats = cell_gradients(patches.x, cells)
     strength = np.linalg.det(kappa) ** (1 / dim)
 
+    centre = np.full((1, dim), 1 / size)  # There a linear gradient has its mean.
+    rates = lagrange(dim, 1 if u.shape[1] == size else 2).tabulate(1, centre)[1:, 0, :, 0]
+    u = patches.on_cells(u)[near]
+    slopes = np.einsum("cn,kn,ckm->cm", u - u[:, :1], rates, hats[:, 1:])
     # ∫φ [κ∇u·n] over the facet opposite each corner, for the hat function φ of any of its vertices.
     across = facing_corners(cells, len(patches.x))
-    flux = np.einsum("c,ckm,cm,cjk->cj", volumes, kappa, slopes(hats, cells, u), hats)
+    flux = np.einsum("c,ckm,cm,cjk->cj", volumes, kappa, slopes, hats)
     jumps = np.where(across >= 0, flux + flux.ravel()[across], 0)
 
     # A sector is a run of good conductors, joined by facets, around one vertex.

@@ -21,7 +21,7 @@ from .calibrated import calibrated_squares
 from .estimate import Subject
 from .materials import materials
 from .norms import FormNorm, stiffness, with_rules
-from .surplus import surplus, table
+from .surplus import recovered, surplus, table
 
 
 class Energy:
@@ -89,7 +89,9 @@ class Energy:
 
     @cached_property
     def _surplus(self) -> Floats:
-        return surplus(*self._materials, self.subject.degree, self.subject.nodal)
+        # As in ``estimate_error``, P2 also counts what no cubic explains.
+        fit = recovered if self.subject.degree == 2 else surplus
+        return fit(*self._materials, self.subject.degree, self.subject.nodal)
 
     def __call__(self, values: Floats) -> Floats:
         """Return on each owned cell the squared norm of ``(cells, nodes, components)``."""

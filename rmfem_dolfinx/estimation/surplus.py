@@ -41,15 +41,15 @@ def _monomials(dim: int, degree: int) -> tuple[Ints, Floats, Floats]:
     """List the monomials up to ``degree + 1``, the highest last.
 
     Returns:
-        For each but the first, an earlier one and the coordinate that multiplies it. Then the
-        surplus of the highest ones at the nodes, and its Gram matrix.
+        For each but the first, an earlier one and the coordinate that multiplies it. Then their
+        values at the nodes of that degree, and the Gram matrix of the highest ones' surplus.
     """
     terms = [t for n in range(degree + 2) for t in _products(dim, n)]
     steps = np.array([(0, 0)] + [(terms.index(t[:-1]), t[-1]) for t in terms[1:]])
-    nodes = lagrange(dim, degree + 1).points
-    highest = np.column_stack([nodes[:, t].prod(axis=1) for t in _products(dim, degree + 1)])
-    nodal, (points, weights) = less_interpolant(dim, degree) @ highest, quadrature(dim, 6)
-    values = table(dim, degree + 1, points) @ nodal
+    nodes = lagrange(dim, degree + 1).points - 1 / (dim + 1)
+    nodal = np.column_stack([nodes[:, t].prod(axis=1) for t in terms])
+    highest, (points, weights) = nodal[:, -len(_products(dim, degree + 1)) :], quadrature(dim, 6)
+    values = table(dim, degree + 1, points) @ less_interpolant(dim, degree) @ highest
     gram = values.T * weights @ values
     return steps, nodal, gram / np.trace(gram)
 
@@ -59,7 +59,12 @@ def _products(dim: int, count: int) -> list[tuple[int, ...]]:
 
 
 def surplus(patches: Patches, labels: Ints | None, degree: int, values: Floats) -> Floats:
-    """Return on each owned cell the fitted polynomial less its own interpolant. Collective.
+    """Return the fitted polynomial less its own interpolant, and else as ``recovered`` does."""
+    return less_interpolant(len(patches.dims), degree) @ recovered(patches, labels, degree, values)
+
+
+def recovered(patches: Patches, labels: Ints | None, degree: int, values: Floats) -> Floats:
+    """Return on each owned cell the fitted polynomial less the function. Collective.
 
     Args:
         patches: The mesh.
@@ -80,11 +85,15 @@ def surplus(patches: Patches, labels: Ints | None, degree: int, values: Floats) 
     at_nodes = np.empty((count, values.shape[2]))
     at_nodes[nodes] = patches.on_cells(values)
     steps, nodal, gram = _monomials(dim, degree)
-    fitted = np.empty((patches.owned, len(gram), values.shape[2]))
+    fitted = np.empty((patches.owned, len(steps), values.shape[2]))
     weights = barycentric(lagrange(dim, degree).points)
     arrays = plain(cells, np.int32), plain(nodes, np.int32), *vertex_corners(cells, len(x))
-    _fit(patches.dims, x, *arrays, weights, at_nodes, steps, gram, degree + 2, fitted)
-    return nodal @ fitted
+    # What a fit leaves grows with the distance to the power degree + 2, and the number of nodes
+    # there to the power d − 1. So these weights give every distance the same say.
+    power = degree + 2 + (dim - 1) / 2
+    _fit(patches.dims, x, *arrays, weights, at_nodes, steps, gram, power, fitted)
+    raising = table(dim, degree, lagrange(dim, degree + 1).points)
+    return nodal @ fitted - raising @ (values - values[:, :1])
 
 
 @kernel
@@ -115,7 +124,7 @@ def _dot(rows: Floats, i: int, j: int, count: int) -> float:
 
 
 @inline
-def _solve_highest(normal: Floats, terms: int, gram: Floats, out: Floats) -> None:
+def _solve(normal: Floats, terms: int, gram: Floats, out: Floats) -> None:
     """Solve the normal equations, whose right sides are their last rows, by Cholesky's method."""
     first, scale = terms - len(gram), 0.0
     for i in range(first, terms):
@@ -129,11 +138,11 @@ def _solve_highest(normal: Floats, terms: int, gram: Floats, out: Floats) -> Non
                 entry -= normal[i, m] * normal[j, m]
             normal[i, j] = entry * normal[j, j] if j < i else 1 / math.sqrt(entry)
     for c in range(out.shape[1]):
-        for i in range(terms - 1, first - 1, -1):
+        for i in range(terms - 1, -1, -1):
             entry = normal[terms + c, i]
             for m in range(i + 1, terms):
-                entry -= normal[m, i] * out[m - first, c]
-            out[i - first, c] = entry * normal[i, i]
+                entry -= normal[m, i] * out[m, c]
+            out[i, c] = entry * normal[i, i]
 
 
 @kernel
@@ -148,10 +157,10 @@ def _fit(
     values: Floats,
     steps: Ints,
     gram: Floats,
-    power: int,
+    power: float,
     out: Floats,
 ) -> None:
-    """Write the highest coefficients of each cell's fit, in its own reference coordinates."""
+    """Write the coefficients of each cell's fit, in its own reference coordinates."""
     d, terms, components = len(dims), len(steps), values.shape[1]
     room = (d + 1) * nodes.shape[1] * max(np.diff(start).max(), 1) if len(out) else 0
     rows, place = np.empty((terms + components, room)), np.empty((d, room))
@@ -179,7 +188,6 @@ def _fit(
                             coordinate += hats[j + 1, k] * offset[k]
                         place[j, count] = coordinate
                         square, last = square + coordinate**2, last - coordinate
-                    # What the fit leaves grows with the distance, one power faster than it does.
                     weight = (1 + square + last**2) ** (-0.5 * power)
                     rows[0, count] = weight
                     for c in range(components):
@@ -191,4 +199,4 @@ def _fit(
         for i in range(terms + components):
             for j in range(min(i + 1, terms)):
                 normal[i, j] = _dot(rows, i, j, count)
-        _solve_highest(normal, terms, gram, out[cell])
+        _solve(normal, terms, gram, out[cell])

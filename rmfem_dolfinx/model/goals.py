@@ -17,15 +17,15 @@ from numpy.typing import ArrayLike
 from .. import _compat
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Form
+from ..mesh import locate
 from ..mesh.domain import Domain, Key
 from ..mesh.grid import Grid, Kind
-from ..mesh.locate import as_points
 from ..mesh.simplex import cell_sizes, quadrature
 from .boundary import measure
 from .data import as_ufl, chosen, somewhere
 from .diffusion import System
 from .interface import Posed
-from .points import evaluate, find
+from .points import find
 
 #: ``of(u)`` is taken at a point exactly up to this degree, and by its projection beyond.
 _POINT_DEGREE = 4
@@ -169,11 +169,12 @@ class _AtPoint(Functional):
     place: Floats
 
     def __init__(self, grid: Grid, uh: fem.Function, goal: Value) -> None:
-        points = as_points(np.atleast_1d(goal.point), grid.dim)
+        points = locate.as_points(np.atleast_1d(goal.point), grid.dim)
         if len(points) != 1:
             raise ValueError(f"A Value is taken at one point, not at {len(points)}.")
         self.place, self._formula = points[0], _scalar(goal, uh)
-        _, cells, weights, _ = find(grid, points, "goal points")
+        self._located = find(grid, points, "goal points")
+        _, cells, weights, _ = self._located
         space = fem.functionspace(grid.mesh, ("DG", _POINT_DEGREE))
         kernel, parts = fem.Function(space), np.zeros(len(grid.labels), np.int32)
         if len(cells):
@@ -194,9 +195,10 @@ class _AtPoint(Functional):
         super().__init__(grid, uh, [self._formula * kernel * self._dx])
 
     def value(self) -> float:
-        return (
-            float(evaluate(self.u, [self.place])[0]) if self._formula is self.u else super().value()
-        )
+        if self._formula is not self.u:
+            return super().value()
+        mine = locate.evaluate(self.u, self.place[None][self._located.rows], self._located.cells)
+        return float(locate.spread(self.grid.comm, self._located, mine)[0])
 
     def drift(self, motion: Expr) -> list[Form]:
         return [-ufl.div(self._formula * motion) * self.carried[0] * self._dx]

@@ -8,7 +8,7 @@ from engineering import EXACT_GOALS, at
 from helpers import DIMS, SELF, WORLD, box, by_cell, distorted, integral, p1, tagged, wavy
 
 import rmfem_dolfinx as rm
-from rmfem_dolfinx.examples.estimation import manufactured
+from rmfem_dolfinx.examples.estimation import ESTIMATION, checkerboard, manufactured
 
 
 def refined(case, times, comm=WORLD):
@@ -125,6 +125,14 @@ def test_the_p2_estimate_is_exact_for_a_cubic(dim):
     gap = ufl.grad(cubic(ufl.SpatialCoordinate(mesh)) - uh)
     exact = integral(mesh, ufl.dot(ufl.as_matrix(kappa) * gap, gap) * ufl.dx) ** 0.5
     assert rm.estimate_error(uh, kappa=kappa).total == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("example", [ESTIMATION["L-shape"], checkerboard(0.3)])
+def test_the_p2_estimate_holds_beside_a_singularity(example):
+    problem, domain = replace(example.problem, degree=2), rm.refine(example.domain(WORLD))
+    uh = problem.solve(domain)
+    estimate = rm.estimate_error(uh, kappa=problem.kappa, cell_tags=domain)
+    assert 0.8 < estimate.total / example.error(uh) < 1.25
 
 
 def test_a_p2_run_reports_its_error():
