@@ -182,7 +182,8 @@ def main() -> None:
     )
     for name, case in cases().items():
         if ("line" if options.tiny else options.only) in name:
-            say(f"| {name} | {row(case, options.seed)} |")
+            tol = 10.0 if options.tiny else case.tol
+            say(f"| {name} | {row(case._replace(tol=tol), options.seed)} |")
 
 
 if __name__ == "__main__":
