@@ -220,6 +220,9 @@ def _claim(
     if released is None:
         return None
     maps.as_released()
+    with together(comm):
+        if teams.index == 0:  # Multigrid keeps parts of its first hierarchy, which was this one's.
+            fingerprint(maps, law)
     return as_format_1(released, bool(settings["correct_bias"]))
 
 
