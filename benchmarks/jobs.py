@@ -158,13 +158,13 @@ def time_chain(problem: rm.InverseProblem, mesh: Any, steps: int) -> tuple[float
 def large_steps() -> list[tuple[float, int]]:
     """Return a step's time and a whole call's memory, on a mesh and on ten times the cells."""
 
-    def measure(n: int) -> tuple[float, int]:
+    def measure(n: int, steps: int) -> tuple[float, int]:
         problem, mesh = box_problem((n, n), 6)
         times: list[float] = []
-        peak = peak_bytes(lambda: times.extend(time_chain(problem, mesh, size(60, 10))))
+        peak = peak_bytes(lambda: times.extend(time_chain(problem, mesh, size(steps, 10))))
         return times[0], peak
 
-    return [measure(n) for n in (8, 158, 500)][1:]
+    return [measure(8, 10), measure(158, 500), measure(500, 100)][1:]
 
 
 def sampler_memory() -> list[int]:

@@ -25,9 +25,6 @@ from rmfem_dolfinx.examples.estimation import unit_box
 from rmfem_dolfinx.examples.inversion import Inversion, line, square
 from rmfem_dolfinx.statistics import eigenpairs
 
-#: With these, freed memory goes back to the system at once, and so cannot hide a later peak.
-HONEST = {"MALLOC_MMAP_THRESHOLD_": "65536", "NUMPY_MADVISE_HUGEPAGE": "0"}
-
 
 def row(
     work: str, figures: str, value: float, target: float, unit: str = "×", most: bool = False
@@ -198,7 +195,7 @@ def large() -> None:
 
 
 def scaling() -> None:
-    (short, little), (long, much) = job(1, "large_steps", **HONEST)
+    (short, little), (long, much) = job(1, "large_steps")
     figures = f"{short * 1e3:.1f} ms, {long * 1e3:.1f} ms"
     row("time of a step, 50,000 to 500,000 cells", figures, long / short, 15, most=True)
     figures = f"{little / 1e6:.0f} MB, {much / 1e6:.0f} MB"
@@ -318,7 +315,9 @@ def growth() -> None:
     for name, (ten, once) in job(1, "sizes", *names).items():
         work = f"time of `{name}`, 0.2 to 2 million cells"
         row(work, f"{ten / 10:.3f} s, {once:.2f} s", 10 * once / ten, 12, most=True)
-    small, big = (job(1, "memory", n, **HONEST) for n in (316, 1000))
+    # With these, freed memory goes back to the system at once, and so cannot hide a later peak.
+    honest = {"MALLOC_MMAP_THRESHOLD_": "65536", "NUMPY_MADVISE_HUGEPAGE": "0"}
+    small, big = (job(1, "memory", n, **honest) for n in (316, 1000))
     for name in names:
         figures = f"{small[name] / 1e6:.0f} MB, {big[name] / 1e6:.0f} MB"
         row(
@@ -331,7 +330,7 @@ def growth() -> None:
     for name in list(CALLS)[:-1]:
         work = "memory a cell, `{}`{}{}".format(*name.partition(","))
         row(work, "2 million cells", big[name] / 2e6, 600, " B", most=True)
-    few, many = job(1, "sampler_memory", **HONEST)
+    few, many = job(1, "sampler_memory", **honest)
     figures = f"{few / 1e6:.1f} MB, {many / 1e6:.1f} MB"
     row("memory of a sampler, 20 times the steps", figures, many / few, 1.2, most=True)
 

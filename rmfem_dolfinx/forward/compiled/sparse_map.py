@@ -6,6 +6,7 @@ from typing import override
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
+from scipy.linalg.blas import daxpy
 
 from ... import _compat
 from ..._types import Floats, Options, SolveError
@@ -39,9 +40,10 @@ class _Inverse:
 
     def __init__(self, system: System, layout: Layout) -> None:
         dofs = system.space.dofmap.index_map
-        self._dofs, self._free = system.dofs[np.argsort(layout.number)], layout.free
+        self._dofs = system.dofs[np.argsort(layout.number)].astype(np.intp)
+        self._free = layout.free
         self._work, self._comm = la.vector(dofs), system.grid.comm
-        rows = dofs.local_to_global(self._dofs).astype(PETSc.IntType)
+        rows = dofs.local_to_global(self._dofs.astype(np.int32)).astype(PETSc.IntType)
         i, j = np.where(layout.ends[:, 1] < layout.free, rows[layout.ends.T], -1)  # PETSc skips −1.
         sizes = dofs.size_local, dofs.size_global
         self._matrix = PETSc.Mat().create(self._comm)
@@ -82,7 +84,7 @@ class _Inverse:
         work.array[:owned] = self._x.array_r
         work.scatter_forward()
         result = np.zeros(len(load))
-        result[: self._free] = work.array[free]
+        work.array.take(free, out=result[: self._free], mode="clip")  # This mode needs no copy.
         return result
 
     def close(self) -> None:
@@ -170,17 +172,16 @@ class SparseMap(TracedMap):
         leader, matrix = self.leaders[experiment], self._matrix(experiment)
         if leader not in self._frozen or leader in self._ready:
             return None
-        x, p, previous = np.zeros(len(r)), np.zeros(len(r)), np.inf
+        (x, p, q), previous = np.zeros((3, len(r))), np.inf
         with suppress(SolveError), np.errstate(all="ignore"):
             for iteration in range(_ITERATIONS):
-                z, q = self._frozen[leader](r), np.zeros(len(r))
+                z, q[:] = self._frozen[leader](r), 0
                 if (product := self._comm.allreduce(r @ z)) == 0:
                     return x
-                p = z + product / previous * p
+                p = daxpy(p, z, a=product / previous)  # In place: fresh memory is slow to fill.
                 subtract_flow(matrix, p, q)
                 step = -product / self._comm.allreduce(p @ q)
-                x += step * p
-                r += step * q
+                x, r = daxpy(p, x, a=step), daxpy(q, r, a=step)
                 # This step took step · product of the error's energy, which shrinks as before.
                 left, previous = step * product * min(product / previous, 1), product
                 energy = energy or step * product
