@@ -68,6 +68,14 @@ def _matrix(band: Band, experiment: int) -> Matrix:
 
 
 @inline
+def _any(values: Floats) -> bool:
+    found = False
+    for k in range(len(values)):
+        found |= values[k] != 0
+    return found
+
+
+@inline
 def _iterate(
     matrix: Matrix, factor: Floats, u: Floats, vectors: Floats, goal: float, iterations: int
 ) -> bool:
@@ -140,7 +148,8 @@ def predict(band: Band, xi: Floats) -> bool:
                 return False
             band.current[m] = True
             copy(u[:count], load)
-            subtract_flow(matrix, given, u)
+            if _any(given[n:]):
+                subtract_flow(matrix, given, u)
             substitute(matrix, band.factors[m], u)
             add(u, 0, 1.0, given, 0, count)
         if not observe(band.sensors, e, u, band.levels[e], band.predictions):

@@ -118,10 +118,9 @@ def _place(starts: Ints, shift: int, row: int, column: int) -> Any:
     return u64(starts[u64(panel + 1)] - back + row - (panel << shift))
 
 
-@lean_kernel
-def factorise(matrix: Matrix, factor: Floats) -> bool:
-    """Write the factor. False if it broke down."""
-    starts, n, shift = matrix.starts, matrix.free, 3 if matrix.tiled else 0
+@inline
+def _assemble(matrix: Matrix, shift: int, factor: Floats) -> None:
+    starts, n = matrix.starts, matrix.free
     clear(factor[: starts[-1]])
     for e in range(len(matrix.conductance)):
         i: Any = np.int64(matrix.ends[e, 0])
@@ -136,7 +135,16 @@ def factorise(matrix: Matrix, factor: Floats) -> bool:
         factor[_place(starts, shift, k, k)] += matrix.leak[k]
     for k in range(n, len(starts) - 1 << shift):  # The last panel is filled with the identity.
         factor[_place(starts, shift, k, k)] = 1.0
-    return _eliminate_tiles(starts, factor) if matrix.tiled else _eliminate_rows(starts, factor)
+
+
+@lean_kernel
+def factorise(matrix: Matrix, factor: Floats) -> bool:
+    """Write the factor. False if it broke down."""
+    if matrix.tiled:
+        _assemble(matrix, 3, factor)
+        return _eliminate_tiles(matrix.starts, factor)
+    _assemble(matrix, 0, factor)
+    return _eliminate_rows(matrix.starts, factor)
 
 
 @lean_kernel
