@@ -216,11 +216,14 @@ class Outcome(NamedTuple):
     warned: bool  # Of the misfit.
 
 
-def sample(problem: Any, domain: rm.Domain, method: str, seed: int) -> tuple[Any, Any, bool]:
+def sample(
+    problem: Any, domain: rm.Domain, method: str, seed: int, sampler: str = "laplace"
+) -> tuple[Any, Any, bool]:
     """Return a posterior, its mesh, and whether it warned of its misfit."""
     mesh = domain if method == "FEM" else rm.RandomMesh(domain, seed=seed)
-    size = {"chains": 1, "draws": 1000} if method == "FEM" else {"chains": CHAINS, "draws": 100}
-    options = {"sampler": "laplace", "correct_bias": METHODS[method], "seed": seed, "comm": alone}
+    chains = 1 if method == "FEM" else CHAINS
+    size = {"chains": chains, "draws": (1600 if sampler == "laplace" else 6400) // chains}
+    options = {"sampler": sampler, "correct_bias": METHODS[method], "seed": seed, "comm": alone}
     with warnings.catch_warnings(record=True, action="always") as caught:
         posterior = rm.sample_posterior(problem, mesh, **size, **options, progress=False)
     return posterior, mesh, any("misfit" in str(one.message) for one in caught)
@@ -323,16 +326,21 @@ def rows(title: str, case: Case, options: argparse.Namespace) -> Iterator[str]:
                 yield row(["with one shift", n, factor, "", "", score(one.unknowns), "", gain, ""])
 
 
-def rules(count: int, fine: int) -> Iterator[str]:
-    """Compare the rules on the paper's own problem, sensors and noise, on 10×10. Not linearised."""
+def rules(count: int, fine: int, size: float) -> Iterator[str]:
+    """Compare the rules on the paper's own problem, sensors and noise, on 10×10, by pCN.
+
+    The truths are ``size`` times draws from the prior. The paper's own is ten times as large.
+    """
     inversion, domain = square(fine), box(2)(10)
-    truths = {i: np.random.default_rng([i, 1]).standard_normal(6) for i in range(count)}
+    truths = {i: np.random.default_rng([i, 1]).normal(0, size, 6) for i in range(count)}
     problems = {i: inversion.problem(truths[i], i) for i in range(comm.rank, count, comm.size)}
     for method in METHODS:
-        mine = {i: sample(problem, domain, method, i)[0] for i, problem in problems.items()}
+        mine = {i: sample(problem, domain, method, i, "pcn")[0] for i, problem in problems.items()}
         pairs = [(one.mean - truths[i], one.std) for i, one in mine.items()]
         errors, widths = np.transpose(comm.allreduce(pairs), (1, 0, 2))
-        yield row([method, f"{rms(errors):.3f}", f"{rms(widths):.3f}", score(errors / widths)])
+        yield row(
+            [size, method, f"{rms(errors):.3f}", f"{rms(widths):.3f}", score(errors / widths)]
+        )
 
 
 def rms(values: np.ndarray) -> float:
@@ -395,8 +403,9 @@ def main() -> None:
         options.sampled = options.coarse = True
         say(next(rows("line", cases["line"], options)))
     if "rules" in parts:
-        say("\n" + header("posterior", "error", "σ", "error / σ"))
-        say("\n".join(rules(options.truths, 20 if options.tiny else 320)))
+        say("\n" + header("truths", "posterior", "error", "σ", "error / σ"))
+        for size in (1,) if options.tiny else (1, 10):
+            say("\n".join(rules(options.truths, 20 if options.tiny else 320, size)))
     if "cost" in parts:
         say("\n" + header("mesh", "a run", "its correction", "share"))
         for line in costs((4,), 1, 10) if options.tiny else costs((10, 20, 40, 80), CHAINS, 2000):
