@@ -104,8 +104,12 @@ def create_mesh(comm: MPI.Comm, cells: Ints, x: Floats) -> dmesh.Mesh:
 
 
 def cell_partitioner(ghosts: dmesh.GhostMode) -> Callable[..., object]:
-    """Return DOLFINx's default partitioner, for meshes with at most two cells at a facet."""
-    return dmesh.create_cell_partitioner(ghosts, *([2] if VERSION >= (0, 11) else []))
+    """Return a partitioner for meshes with at most two cells at a facet."""
+    graph, links = dolfinx.cpp.graph, [2] if VERSION >= (0, 11) else []
+    # ParMETIS, the default where there is one, fails on one rank alone if no cell has a neighbour.
+    if hasattr(graph, "partitioner_parmetis") and hasattr(graph, "partitioner_scotch"):
+        return dmesh.create_cell_partitioner(graph.partitioner_scotch(), ghosts, *links)
+    return dmesh.create_cell_partitioner(ghosts, *links)
 
 
 def refine(mesh: dmesh.Mesh, edges: Ints | None) -> tuple[dmesh.Mesh, Ints]:

@@ -106,7 +106,6 @@ def test_rival_arrays_of_tags_are_not_guessed_between(folder):
     assert "['zone', 'partition']" in said
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("suffix", ["inp", "med"])
 @pytest.mark.parametrize(
     ("dim", "build"),
