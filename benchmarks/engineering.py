@@ -421,8 +421,8 @@ EXACT_GOALS = {
     "singular: a point": GoalCase(
         _with_degree(ESTIMATION["L-shape"].problem), _l_shape, rm.Value([0.25, 0.25]), 0.5
     ),
-    # This has no closed form. P2 at tol=1e-8 gives the same first eight digits.
-    "singular: torsion": GoalCase(_TORSION, _l_shape, _total, 0.2140758036),
+    # This has no closed form. The reference is P2's corrected value at tol=1e-7.
+    "singular: torsion": GoalCase(_TORSION, _l_shape, _total, 0.214075803),
     "Kellogg, τ = 0.5: a point": GoalCase(
         _with_degree(_BOARD.problem),
         _BOARD.domain,

@@ -1,6 +1,6 @@
 """The peak stress at a hole in a strip under tension, with its error bar, from your own weak form.
 
-The hole takes a fifth of the width. Peterson's handbook gives 3.15 times the applied stress.
+The hole takes a fifth of the width. The usual handbook formula gives 3.15 times the applied stress.
 """
 
 from collections.abc import Sequence

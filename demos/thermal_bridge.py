@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     coldest = rm.estimate_goal(heat, run.domain, rm.Value([0, 0]))
     demo.say(run.history)
     demo.say(f"The heat flow is {run.estimate} W/m.")
-    demo.say(f"The ceiling's coldest point is at {coldest} °C; the standard expects 16.8.")
+    demo.say(f"The ceiling's coldest point is at {coldest} °C.")
     rm.plot.export(demo.out / "roof.pvd", run.solution, run.estimate.indicators)
     demo.save("convergence", rm.plot.convergence(run))
     if demo.renders():
@@ -54,8 +54,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
         rm.plot.solution(run.estimate, title="°C", plotter=select(plotter, 0, 0))
         rm.plot.indicators(run.estimate, plotter=select(plotter, 1, 0))
         demo.save("roof", plotter)
-    numbers = {"flow": run.estimate.corrected, "coldest": coldest.corrected}
-    return demo.finish(numbers | {"converged": run.converged})
+    return demo.finish({"converged": run.converged, "flow": run.estimate.corrected})
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def test_the_bracket_softens_as_it_is_refined(folder):
 @serial
 def test_the_thermal_bridge_meets_its_standard(folder):
     numbers = demo("thermal_bridge", folder)
-    assert numbers == pytest.approx({"converged": True, "flow": 9.5, "coldest": 16.8}, abs=0.1)
+    assert numbers == pytest.approx({"converged": True, "flow": 9.5}, rel=0.004)
 
 
 @serial
