@@ -55,7 +55,12 @@ class _Inverse:
         self._x, self._b = self._matrix.createVecs()
         self._solver: Solver | None = None
         self._options: Options = {}
-        self.choices = positive_options(self._matrix, system.grid.dim, system.problem.petsc_options)
+        given, dim = system.problem.petsc_options, system.grid.dim
+        self.choices = positive_options(self._matrix, dim, given)
+        if self._comm.size > 1 and not given and sizes[1] <= solvers.DIRECT_LIMIT[dim] / 5:
+            # The last bits of MUMPS's solves vary from run to run, so a chain would not repeat.
+            own = {f"redundant_{key}": value for key, value in _compat.cholesky_options(1).items()}
+            self.choices = [{"ksp_type": "preonly", "pc_type": "redundant"} | own]
 
     def take(self, matrix: Matrix, options: Options) -> None:
         """Assemble ``matrix``, to be solved with these options."""
@@ -67,7 +72,11 @@ class _Inverse:
         diagonal[self._free :] = 1
         self._fill(np.concatenate([off, off, diagonal]))
         # Multigrid would keep parts of its last hierarchy, and a result depend on earlier calls.
-        if self._solver is None or options != self._options or options["pc_type"] != "cholesky":
+        if (
+            self._solver is None
+            or options != self._options
+            or options["pc_type"] not in ("cholesky", "redundant")
+        ):
             if self._solver is not None:
                 self._solver.destroy()
             self._solver, self._options = Solver(self._matrix, options), options
