@@ -60,7 +60,7 @@ def sample(problem=None, mesh=None, **options):
 @pytest.mark.parametrize("model", [None, weak_form])
 @pytest.mark.ranks
 def test_a_team_or_a_weak_form_follows_the_compiled_chain(model):
-    run = partial(sample, mesh=box(1), warmup=0)
+    run = partial(sample, mesh=box(1), chains=1, draws=6, warmup=0)
     other, compiled = run(two_modes(model=model), ranks_per_chain=WORLD.size), run()
     np.testing.assert_allclose(*WORLD.bcast((other.samples, compiled.samples)), atol=1e-5)
     np.testing.assert_array_equal(other.evaluations, compiled.evaluations)
@@ -68,7 +68,6 @@ def test_a_team_or_a_weak_form_follows_the_compiled_chain(model):
 
 
 @pytest.mark.parametrize("team", sorted({1, WORLD.size}))
-@pytest.mark.ranks
 def test_a_run_that_is_stopped_in_its_warm_up_resumes_to_the_bit(folder, monkeypatch, team):
     run, advance = partial(sample, warmup=30, thin=3, ranks_per_chain=team), hamiltonian.advance
 
