@@ -1,7 +1,7 @@
 """One chain for each random mesh, dealt over the ranks."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -12,14 +12,13 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .. import _compat
 from .._parallel import on_root, progress_bar, together, warn
 from .._types import Floats, SolveError, one_of, positive, whole
 from ..forward.correction import Rule
 from ..forward.problem import InverseProblem, base_conductivity, likelihood_of
 from ..forward.realisations import Maps
 from ..mesh.domain import MeshLike
-from ..mesh.grid import Grid, as_grid, view_like
+from ..mesh.grid import as_grid, view_like
 from ..perturbation.random_mesh import RandomMesh, shaking_of
 from ..perturbation.shaking import Shaking
 from ..posterior.diagnostics import chain_statistics, concerns
@@ -30,6 +29,7 @@ from ..statistics.readings import Readings
 from .chains import Outcome, Runner, require_suitable
 from .checkpoint import Checkpoint, fingerprint
 from .draws import Draws
+from .models import team_maps
 from .preparation import Preparation, Prepared, as_format_1
 from .samplers import SAMPLERS, WARMUP
 from .teams import Teams
@@ -109,7 +109,7 @@ def sample_posterior(
         view, home = (law.view, law.grid) if law else (view_like(mesh), as_grid(mesh))
         grid, law = teams.copy_of(home, law)
         make = partial(Maps, problem.model, likelihood, view=view)
-        maps = stack.enter_context(closing(_team_maps(make, teams, home, grid, law)))
+        maps = stack.enter_context(closing(team_maps(make, teams, home, grid, law)))
         with together(comm):
             base = base_conductivity(problem.model, grid) if teams.index == 0 else None
             if sampler == "hmc":
@@ -161,30 +161,6 @@ def _correction(asked: object) -> bool | str:
     if isinstance(asked, str) and asked != "shared":
         raise ValueError(f"correct_bias must be True, False, 'shared' or None, not {asked!r}.")
     return asked if isinstance(asked, str) else bool(asked)
-
-
-def _team_maps(
-    make: Callable[..., Maps], teams: Teams, home: Grid, grid: Grid, law: Shaking | None
-) -> Maps:
-    """Return the maps on a team's copy of the mesh ``home``.
-
-    A team cannot read a datum that is a ``Function`` spread over other ranks too. Stating the
-    model where the user's mesh lives leaves each rank a copy of it.
-    """
-
-    def on(grid: Grid, law: Shaking | None = None) -> Maps:
-        with together(teams.comm):
-            maps = make(grid, shaking=law)
-            maps.stated(None).regions()
-        return maps
-
-    try:
-        return on(grid, law)
-    except ValueError:
-        if teams.comm.allreduce(home.comm.size == 1 or teams.count == 1, op=MPI.LOR):
-            raise
-    on(home.on(_compat.clone(home.mesh, home.x))).close()
-    return on(grid, law)
 
 
 def _require_agreement(comm: MPI.Comm, data: Readings, settings: Settings) -> None:

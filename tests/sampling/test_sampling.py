@@ -197,6 +197,22 @@ def test_teams_read_a_function_that_is_spread_over_all_ranks_as_it_now_stands(ow
 
 
 @pytest.mark.ranks
+def test_a_model_whose_own_code_reads_a_function_beyond_its_team_is_refused():
+    def model(field, mesh, theta):
+        level = rm.evaluate(field, [0.5])[0]
+        return rm.Diffusion(level * ufl.exp(theta), 4.0)
+
+    def run(comm, **options):
+        problem = two_modes(model=partial(model, p1(box(1, comm=comm), lambda x: 2 * x[0])))
+        return rm.sample_posterior(problem, box(1), chains=1, draws=9, sampler="laplace", **options)
+
+    np.testing.assert_allclose(run(SELF).mean, run(WORLD, ranks_per_chain=WORLD.size).mean, 1e-5)
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match=r"uses the Function .* MPI\.COMM_SELF"):
+            run(WORLD)
+
+
+@pytest.mark.ranks
 def test_part_of_the_world_can_work_alone():
     comm = WORLD.Split(WORLD.rank == 0)
     posterior = rm.sample_posterior(
