@@ -71,6 +71,7 @@ def test_a_point_just_outside_is_refused_with_its_row(dim, scale):
         rm.sample_posterior(problem, rm.RandomMesh(mesh), chains=2, draws=10)
 
 
+@pytest.mark.filterwarnings("ignore:No prediction depends")
 def test_a_sensor_on_a_float32_boundary_is_inside():
     mesh = dmesh.create_rectangle(WORLD, [[0.1, 0.1], [0.7, 0.7]], [6, 6], dtype=np.float32)
     data = rm.Observations([[0.1, 0.1], [0.7, 0.3]], [1.0, 1.0], noise_std=0.1)

@@ -164,6 +164,7 @@ def test_ensemble_takes_a_vector_solution_of_higher_degree():
 
 @pytest.mark.parametrize("ghosts", [dmesh.GhostMode.none, dmesh.GhostMode.shared_facet])
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:The error estimate is zero")
 def test_a_single_cell_leaves_ranks_empty_and_still_adapts(ghosts):
     mesh = from_arrays([[0, 0], [1, 0], [0.5, 0.75**0.5]], [[0, 1, 2]], WORLD, ghosts)
     for estimator in (rm.estimate_error, rm.eta1, rm.eta2, rm.zz_estimate, rm.residual_estimate):
