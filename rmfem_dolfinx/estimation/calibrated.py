@@ -43,14 +43,20 @@ def estimate_error(
     return subject.estimate(calibrated_squares(subject, patches, labels))
 
 
+def crossing_squares(subject: Subject, patches: Patches, labels: Ints | None) -> Floats:
+    """Return what cross points of these materials add to η²_K. Collective."""
+    if labels is None or subject.conductivity.constant is not None or subject.uh.ufl_shape:
+        return np.zeros(patches.owned)
+    interface = split_materials(patches, labels)[1]
+    return cross_point_squares(patches, interface, subject.nodal[..., 0], subject.kappa)
+
+
 def calibrated_squares(subject: Subject, patches: Patches, labels: Ints | None) -> Floats:
     """Return η²_K on the owned cells, with each of these materials apart. Collective."""
     grid, values = subject.grid, patches.on_vertices(subject.values)
-    x, cells, squares = patches.x, patches.cells, np.zeros(patches.owned)
+    x, cells, squares = patches.x, patches.cells, crossing_squares(subject, patches, labels)
     if labels is not None:
         cells, originals = split_materials(patches, labels)
-        if subject.conductivity.constant is None and not subject.uh.ufl_shape:
-            squares += cross_point_squares(patches, originals, subject.nodal[..., 0], subject.kappa)
         x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
     if subject.degree == 2:
         return squares + stiffness(

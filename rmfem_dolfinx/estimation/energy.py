@@ -17,7 +17,7 @@ from ..model.equation import Equation
 from ..model.interface import Posed
 from ..model.nodes import cell_dofs, lagrange_space, nodes_of
 from ..model.solver import is_symmetric
-from .calibrated import calibrated_squares
+from .calibrated import calibrated_squares, crossing_squares
 from .estimate import Subject
 from .materials import materials
 from .norms import FormNorm, stiffness, with_rules
@@ -109,7 +109,7 @@ class Energy:
     def squares(self) -> Floats:
         """Return η²_K on the owned cells."""
         if self._error is not None:
-            return self(self._error)
+            return self(self._error) + crossing_squares(self.subject, *self._materials)
         return (
             np.maximum(calibrated_squares(self.subject, *self._materials), 0) + self.form_squares()
         )

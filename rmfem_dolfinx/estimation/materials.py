@@ -52,7 +52,7 @@ def _switches(form: Form) -> list[Expr]:
         for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand()):
             if isinstance(node, ufl.classes.Conditional):
                 test = ufl.conditional(node.ufl_operands[0], 1.0, 0.0)
-                if not any(ufl.algorithms.extract_arguments_and_coefficients(test)):
+                if not ufl.algorithms.extract_type(test, ufl.classes.FormArgument):
                     found.append(test)
     return found
 

@@ -8,10 +8,20 @@ import pytest
 import ufl
 from curved import blob
 from dolfinx import mesh as dmesh
-from engineering import EXACT_GOALS, NORM_CASES, PUBLISHED_GOALS, at, drawn, energy, tensor_grid
+from engineering import (
+    EXACT_GOALS,
+    NORM_CASES,
+    PUBLISHED_GOALS,
+    at,
+    drawn,
+    energy,
+    scalar_form,
+    tensor_grid,
+)
 from helpers import SELF, WORLD, box, warns_once
 
 import rmfem_dolfinx as rm
+from rmfem_dolfinx.examples.estimation import checkerboard
 
 CORNER = EXACT_GOALS["singular: torsion"]
 
@@ -47,6 +57,23 @@ def test_published_benchmarks_are_met(name, degree):
     assert run.converged
     assert run.estimate.value == pytest.approx(case.reference, rel=1.3 * case.tol)
     assert str(run.history).split()[-2] == f"{run.estimate.value:.8g}"
+
+
+@pytest.mark.parametrize("stated", ["matrix", "form"])
+def test_a_cross_point_is_seen_however_it_is_stated(stated):
+    example = checkerboard(0.3)
+    kappa = example.problem.kappa
+
+    def residual(u, v, x):
+        return kappa(x) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+    problem = {
+        "matrix": replace(example.problem, kappa=lambda x: kappa(x) * ufl.Identity(2)),
+        "form": lambda domain: scalar_form(domain, 1, residual, example.exact),
+    }[stated]
+    run = rm.adapt(problem, example.domain(WORLD), tol=0.2)
+    assert run.converged
+    assert 0.7 < run.estimate.total / example.error(run.solution) < 1.4
 
 
 def test_a_form_that_is_not_symmetric_names_its_norm():
