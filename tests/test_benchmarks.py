@@ -7,12 +7,10 @@ pytestmark = pytest.mark.serial
 #: These have no table of their own. The others use them.
 PARTS = {"baselines", "engineering", "jobs"}
 SCRIPTS = sorted(path for path in ROOT.glob("benchmarks/*.py") if path.stem not in PARTS)
-#: The long ones, which are worth running under mpirun; and speed.py, which must refuse that.
-PARALLEL = {"estimators", "posteriors", "problems", "speed"}
-RUNS = [(path, ranks) for path in SCRIPTS for ranks in (1, 2)[: 1 + (path.stem in PARALLEL)]]
 
 
-@pytest.mark.parametrize(("script", "ranks"), RUNS, ids=lambda value: getattr(value, "stem", value))
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_a_benchmark_prints_its_table(script, ranks, folder):
     code = f"""
         import runpy, sys
