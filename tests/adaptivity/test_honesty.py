@@ -140,7 +140,6 @@ def test_a_polygon_is_kept_on_request_and_suspected_otherwise():
         ),
     ],
 )
-@pytest.mark.ranks
 def test_infinite_energy_is_named_with_its_place(problem, message):
     with warns_once(message):
         assert not rm.adapt(problem, box(2, 4), tol=0.15).converged
