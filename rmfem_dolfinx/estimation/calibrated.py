@@ -53,15 +53,14 @@ def crossing_squares(subject: Subject, patches: Patches, labels: Ints | None) ->
 
 def calibrated_squares(subject: Subject, patches: Patches, labels: Ints | None) -> Floats:
     """Return η²_K on the owned cells, with each of these materials apart. Collective."""
-    grid, values = subject.grid, patches.on_vertices(subject.values)
-    x, cells, squares = patches.x, patches.cells, crossing_squares(subject, patches, labels)
+    grid, squares = subject.grid, crossing_squares(subject, patches, labels)
+    if subject.degree == 2:
+        error = recovered(patches, labels, 2, subject.nodal)
+        return squares + stiffness(grid, subject.kappa, error)
+    x, cells, values = patches.x, patches.cells, patches.on_vertices(subject.values)
     if labels is not None:
         cells, originals = split_materials(patches, labels)
         x, values = (np.concatenate([rows, rows[originals]]) for rows in (x, values))
-    if subject.degree == 2:
-        return squares + stiffness(
-            grid, subject.kappa, recovered(patches, labels, 2, subject.nodal)
-        )
     fields = (0,) * (1 + grid.dim * (grid.dim + 1) // 2)
     for u in subject.components(values):
         sums = vertex_sums(patches.dims, fields, x, cells, u)

@@ -57,7 +57,7 @@ class Energy:
                 if all(self._positive(form(w)) for w in (self.subject.nodal, self._surplus)):
                     self._form, self._stiff, self.name = form, False, "energy norm"
         directed = not self._stiff or (system and system.kappa.shape)
-        self._error = self._unmatched(posed.equation()) if directed else None
+        self._unmatched_part = self._unmatched(posed.equation()) if directed else None
         self.energies = self(self.subject.nodal) if self._form else self.subject.energies()[0]
 
     def _unmatched(self, equation: Equation | None) -> Floats:
@@ -108,11 +108,12 @@ class Energy:
 
     def squares(self) -> Floats:
         """Return η²_K on the owned cells."""
-        if self._error is not None:
-            return self(self._error) + crossing_squares(self.subject, *self._materials)
-        return (
-            np.maximum(calibrated_squares(self.subject, *self._materials), 0) + self.form_squares()
-        )
+        error = self._unmatched_part
+        if error is None and self.subject.degree == 2:  # One fit serves all of its terms.
+            error = self._surplus
+        if error is not None:
+            return self(error) + crossing_squares(self.subject, *self._materials)
+        return calibrated_squares(self.subject, *self._materials).clip(min=0) + self.form_squares()
 
     @cached_property
     def variation(self) -> float:

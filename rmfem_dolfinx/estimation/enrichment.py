@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .. import _compat
 from .._types import Bools, Floats, Ints
 from ..model.equation import Equation
-from ..model.nodes import cell_dofs, nodes_of, on_sides
+from ..model.nodes import cell_dofs, nodes_of, side_nodes, summed
 from ..model.solver import is_symmetric
 from .norms import with_rules
 
@@ -33,15 +33,6 @@ class Correction(NamedTuple):
     pushed: Floats  # The matrix times that part.
 
 
-def summed(space: fem.FunctionSpace, parts: np.ndarray) -> Floats:
-    """Return the sum of the ranks' parts of a vector. Collective."""
-    vector = fem.Function(space).x
-    vector.array[:] = parts
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array
-
-
 def dirichlet_dofs(equation: Equation, space: fem.FunctionSpace) -> tuple[Bools, Bools]:
     """Tell which dofs of a richer space have Dirichlet data, and where those vary. Collective."""
     grid, u, own = equation.grid, equation.u.x.array, equation.u.function_space
@@ -50,7 +41,7 @@ def dirichlet_dofs(equation: Equation, space: fem.FunctionSpace) -> tuple[Bools,
     fixed[equation.fixed] = True
 
     def on_walls(space: fem.FunctionSpace) -> Ints:
-        nodes = np.nonzero(on_sides(nodes_of(space)))[1].reshape(grid.dim + 1, -1)
+        nodes = side_nodes(nodes_of(space))
         return np.take_along_axis(cell_dofs(space, cells), nodes[sides, :, None], axis=1)
 
     low, high = on_walls(own), on_walls(space)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from .._types import Floats, Ints
 from ..mesh.grid import Grid
@@ -14,7 +14,7 @@ from ..mesh.refinement import following
 from ..mesh.shapes import curved_facets, has_shapes, project, shape_doubts
 from ..mesh.sharing import Sharing
 from ..mesh.simplex import barycentric, cell_gradients, other_corners, quadrature, unit
-from ..model.nodes import cell_dofs, on_sides
+from ..model.nodes import cell_dofs, side_nodes, summed
 from .surplus import lagrange, table
 
 
@@ -31,7 +31,7 @@ class Gap(NamedTuple):
 
 
 def _side_nodes(dim: int) -> Ints:
-    return np.nonzero(on_sides(lagrange(dim, 2).points))[1].reshape(dim + 1, -1)
+    return side_nodes(lagrange(dim, 2).points)
 
 
 def gap_of(grid: Grid) -> Gap | None:
@@ -123,10 +123,8 @@ def gap_motion(grid: Grid, gap: Gap) -> fem.Function:
 
 def averaged(space: fem.FunctionSpace, dofs: Ints, values: Floats) -> fem.Function:
     """Return the function with the mean of the values that all ranks give each dof. Collective."""
-    total, count = fem.Function(space), fem.Function(space)
-    for function, weights in (total, values.ravel()), (count, None):
-        function.x.array[:] = np.bincount(dofs.ravel(), weights, len(function.x.array))
-        function.x.scatter_reverse(la.InsertMode.add)
-        function.x.scatter_forward()
-    total.x.array[:] /= np.maximum(count.x.array, 1)
-    return total
+    mean = fem.Function(space)
+    parts = (np.bincount(dofs.ravel(), w, len(mean.x.array)) for w in (values.ravel(), None))
+    total, count = (summed(space, part) for part in parts)
+    mean.x.array[:] = total / np.maximum(count, 1)
+    return mean

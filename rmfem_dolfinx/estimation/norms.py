@@ -9,7 +9,7 @@ from .._parallel import together
 from .._types import Floats, Form, show
 from ..mesh.grid import Grid
 from ..mesh.simplex import cell_gradients, quadrature
-from ..model.nodes import cell_dofs, lagrange_degree, nodes_of
+from ..model.nodes import cell_dofs, lagrange_degree, lagrange_space, nodes_of
 from .surplus import lagrange, table
 
 
@@ -106,8 +106,7 @@ class FormNorm:
     """a(w, w) on each cell, for w of up to ``degree`` there. Collective."""
 
     def __init__(self, grid: Grid, bilinear: Form, degree: int) -> None:
-        shape = bilinear.arguments()[0].ufl_shape
-        space = fem.functionspace(grid.mesh, ("DG", degree, shape) if shape else ("DG", degree))
+        space = lagrange_space(bilinear.arguments()[0].ufl_function_space(), degree, "DG")
         self._w, self._dofs = fem.Function(space), cell_dofs(space, slice(len(grid.cells)))
         functional = ufl.replace(bilinear, dict.fromkeys(bilinear.arguments(), self._w))
         integrals = with_rules(functional, degree=2 * degree).integrals()

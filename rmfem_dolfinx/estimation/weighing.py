@@ -13,8 +13,8 @@ from ..mesh.simplex import barycentric, cell_gradients
 from ..model.diffusion import System
 from ..model.goals import Goal, pose_goal
 from ..model.interface import Posed
-from ..model.nodes import cell_dofs, lagrange_space, nodes_of
-from .enrichment import Correction, Enrichment, dirichlet_dofs, summed
+from ..model.nodes import cell_dofs, lagrange_space, nodes_of, summed
+from .enrichment import Correction, Enrichment, dirichlet_dofs
 from .gap import Gap, averaged, gap_motion, gap_of
 from .materials import materials
 from .norms import CellIntegrals, by_cell, degree_of, with_rules

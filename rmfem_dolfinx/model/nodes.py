@@ -1,7 +1,7 @@
 """Where the degrees of freedom of a Lagrange space lie."""
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from .._types import Bools, Floats, Ints
 from ..mesh.simplex import barycentric
@@ -15,6 +15,20 @@ def nodes_of(space: fem.FunctionSpace) -> Floats:
 def on_sides(nodes: Floats) -> Bools:
     """Tell which reference points lie on the side opposite each corner: ``(d + 1, nodes)``."""
     return barycentric(nodes).T < 1e-6
+
+
+def side_nodes(nodes: Floats) -> Ints:
+    """Return which of an element's nodes each side has: ``(d + 1, nodes of a side)``."""
+    return np.nonzero(on_sides(nodes))[1].reshape(nodes.shape[1] + 1, -1)
+
+
+def summed(space: fem.FunctionSpace, parts: np.ndarray) -> Floats:
+    """Return the sum of the ranks' parts of a vector. Collective."""
+    vector = fem.Function(space).x
+    vector.array[:] = parts
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: Ints | slice) -> Ints:
