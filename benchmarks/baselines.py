@@ -60,9 +60,11 @@ def stored_basis(
     return reader(problem, points, lambda xi: np.matmul(modes, xi, out=theta.x.array))
 
 
-def wall(domain: Any, points: np.ndarray, convert: Callable[..., Any]) -> Callable[..., Any]:
+def wall(
+    domain: Any, points: np.ndarray, convert: Callable[..., Any], degree: int = 1
+) -> Callable[..., Any]:
     """The same for a heated wall, with ``convert(ξ)`` the foam's κ, the film's h and the flux."""
-    mesh, space = domain.mesh, fem.functionspace(domain.mesh, ("Lagrange", 1))
+    mesh, space = domain.mesh, fem.functionspace(domain.mesh, ("Lagrange", degree))
     u, v, numbers = (
         ufl.TrialFunction(space),
         ufl.TestFunction(space),

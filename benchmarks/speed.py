@@ -16,6 +16,7 @@ import baselines
 import numpy as np
 import ufl
 from arviz_stats.base import array_stats
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from jobs import CALLS, box_problem, comm, field_problem, paired, seconds, size, time_chain, wave
 from threadpoolctl import threadpool_limits
@@ -135,34 +136,73 @@ def zoned(n: int, zone: Callable[..., np.ndarray]) -> rm.Domain:
     )
 
 
-def numbers() -> None:
-    """Time whole calls for a wall with an unknown conductivity, film coefficient and flux."""
+def wall(_: Any, unknowns: Any, degree: int = 1) -> rm.Diffusion:
+    """A wall with an unknown conductivity, film coefficient and flux."""
+    k, h, flux = unknowns.values()
+    return rm.Diffusion(
+        {1: 50.0, 2: k}, dirichlet={}, neumann={1: flux}, robin={2: (h, 20.0)}, degree=degree
+    )
 
-    def model(_: Any, unknowns: Any) -> rm.Diffusion:
-        k, h, flux = unknowns.values()
-        return rm.Diffusion({1: 50.0, 2: k}, dirichlet={}, neumann={1: flux}, robin={2: (h, 20.0)})
 
-    laws = {
-        "k": rm.LogNormal(2.0, 1.0),
-        "h": rm.LogNormal(20.0, 1.0),
-        "flux": rm.LogNormal(400.0, 0.1),
-    }
-    medians, widths = np.array([(law.median, law.log_std) for law in laws.values()]).T
+def wall_as_a_form(domain: rm.Domain, unknowns: Any) -> rm.WeakForm:
+    (k, h, flux), space = unknowns.values(), fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    dx = ufl.Measure("dx", domain.mesh, subdomain_data=domain.cell_tags)
+    ds = ufl.Measure("ds", domain.mesh, subdomain_data=domain.facet_tags)
+    stiffness = ufl.inner(ufl.grad(u), ufl.grad(v))
+    inside = 50 * stiffness * dx(1) + k * stiffness * dx(2)
+    return rm.WeakForm(inside + h * (u - 20) * v * ds(2) - flux * v * ds(1) == 0, u)
+
+
+def wall_run(model: Any, degree: int, n: int, steps: int) -> tuple[Any, ...]:
+    """Return the baseline's chain of a hundredth of the steps, our problem, and our sampler."""
+    medians, widths = np.array([2.0, 20.0, 400.0]), np.array([1.0, 1.0, 0.1])
+    laws = dict(zip(("k", "h", "flux"), map(rm.LogNormal, medians, widths)))
     random, truth = np.random.default_rng(0), np.array([0.7, 0.4, 1.0])
     points = random.uniform(0.05, 0.95, (50, 2))
+    domain = zoned(size(n, 6), lambda x, y: 1 + (np.minimum(x, y) > 0.5))
+    plain = baselines.wall(domain, points, lambda xi: medians * np.exp(widths * xi), degree)
+    data = rm.Observations(points, random.normal(plain(truth), 0.3), noise_std=0.3)
+    problem = rm.InverseProblem(model, laws, data)
+    require_same(plain(truth), problem.forward(domain)(truth), 1e-8)
+    few = partial(baselines.ram, plain, data.values, 0.3, truth, 0.03 * np.eye(3), steps // 100)
+    run = partial(rm.sample_posterior, mesh=domain, chains=1, draws=steps - 1000, progress=False)
+    return few, problem, run
+
+
+def wall_row(work: str, model: Any, degree: int, n: int, steps: int, target: float) -> None:
+    """Time whole calls of ours against the baseline's steps alone."""
+    few, problem, run = wall_run(model, degree, n, steps := size(steps, 1100))
+    theirs, ours = np.divide(paired(few, partial(run, problem), 3), (steps // 100, steps))
+    step_row(f"a RAM step, {work}, {n}×{n}", theirs, ours, target)
+
+
+def numbers() -> None:
     for n, steps in squares():
-        n, steps = size(n, 6), size(steps, 1100)
-        domain = zoned(n, lambda x, y: 1 + (np.minimum(x, y) > 0.5))
-        plain = baselines.wall(domain, points, lambda xi: medians * np.exp(widths * xi))
-        data = rm.Observations(points, random.normal(plain(truth), 0.3), noise_std=0.3)
-        problem = rm.InverseProblem(model, laws, data)
-        require_same(plain(truth), problem.forward(domain)(truth), 1e-8)
-        few = partial(baselines.ram, plain, data.values, 0.3, truth, 0.03 * np.eye(3), steps // 100)
-        run = partial(
-            rm.sample_posterior, problem, domain, chains=1, draws=steps - 1000, progress=False
-        )
-        theirs, ours = np.divide(paired(few, run, 3), (steps // 100, steps))
-        step_row(f"a RAM step, three numbers, {n}×{n}", theirs, ours, 10)
+        wall_row("three numbers", wall, 1, n, steps, 10)
+
+
+def forms() -> None:
+    for n, steps in [(10, 20_000), (40, 5000)][: size(2, 1)]:
+        wall_row("P2", partial(wall, degree=2), 2, n, steps, 3)
+        wall_row("a `WeakForm`", wall_as_a_form, 1, n, steps, 3)
+
+
+def goals() -> None:
+    """Time 100 readings of a difference between two electrodes, against 100 of the value."""
+    _, problem, run = wall_run(wall, 1, 20, steps := size(100_000, 1100))
+    points = np.random.default_rng(1).uniform(0.1, 0.9, (size(100, 3), 2))
+
+    def reading(what: Any) -> Callable[[], Any]:
+        blank = rm.Observations(what, np.zeros(len(points)), noise_std=1.0)
+        values = replace(problem, observations=blank).forward(run.keywords["mesh"])(np.zeros(3))
+        data = rm.Observations(what, values, noise_std=0.01 * np.abs(values).max())
+        return partial(run, replace(problem, observations=data))
+
+    differences = [rm.Value(a) - rm.Value(b) for a, b in zip(points, points[::-1, ::-1])]
+    plain, ours = np.divide(paired(reading(points), reading(differences), 3), steps)
+    figures = f"points {plain * 1e6:.1f} µs, goals {ours * 1e6:.1f} µs"
+    row("a RAM step, 100 linear goals, 20×20", figures, ours / plain, 1.5, most=True)
 
 
 def large_row(cells: tuple[int, ...], modes: int, steps: int, target: float) -> None:
@@ -338,7 +378,19 @@ def growth() -> None:
 def main() -> None:
     groups = {
         group.__name__: group
-        for group in (samplers, numbers, large, scaling, matern, mixing, estimators, ranks, growth)
+        for group in (
+            samplers,
+            numbers,
+            forms,
+            goals,
+            large,
+            scaling,
+            matern,
+            mixing,
+            estimators,
+            ranks,
+            growth,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", choices=list(groups), help="by default, all")

@@ -23,6 +23,7 @@ from ..statistics.priors import dimension
 from ..statistics.readings import Key, of_experiment
 from .assembled_map import AssembledMap, Predicted
 from .compiled.entry import CompiledMaps
+from .compiled.form_map import FormMap
 from .likelihood import Likelihood
 from .maps import ForwardMap, StackedMap
 from .parametrised import InverseModel, ParametrisedModel
@@ -170,6 +171,8 @@ class Maps:
             return StackedMap([self._map_in_time(model, key) for key in self.quantities])
         observables = {key: self.observable(model, key) for key in self.quantities}
         made = self._compiled.on(model, observables)
+        if not made and self._observed and not self._compiled.released:
+            made = FormMap(model, observables, self.readings.noise_std)
         made = made or AssembledMap(model, observables, self._observed)
         kept = model in self._models.values() and len(self._maps) < self._room
         if made.lasting and kept and self._observed:

@@ -11,6 +11,8 @@ from .factors import envelope, substitute
 from .traced_map import PADDING, UNSOLVABLE, Experiment, TracedMap
 from .tracing import Node
 
+#: Entries of the banded factor beyond which PETSc's sparse one is the better preconditioner.
+MAX_BAND = 8_000_000
 #: Below this mean width of the band, rows beat tiles, and factoring costs less than iterating.
 _NARROW = 12
 #: CG stops when the error's energy norm is this share of the solution's.

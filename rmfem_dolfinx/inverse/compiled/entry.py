@@ -1,7 +1,4 @@
-"""The one entry to the compiled path: a faster forward map for P1 ``Diffusion``s.
-
-It gives the numbers that ``AssembledMap`` gives, so a reader may skip this folder.
-"""
+"""Choosing and making the compiled forward map of P1 ``Diffusion``s."""
 
 from contextlib import suppress
 from typing import cast
@@ -20,7 +17,7 @@ from ...model.requirements import DatumError
 from ...statistics.readings import Key
 from ..maps import ForwardMap, Observables, basis_at
 from ..parametrised import ParametrisedModel
-from .banded_map import BandedMap
+from .banded_map import MAX_BAND, BandedMap
 from .equations import Layout, trace_equations
 from .factors import envelope
 from .formulas import Inputs, terminals
@@ -29,9 +26,6 @@ from .released import ReleasedMap
 from .sparse_map import SparseMap
 from .traced_map import Experiment
 from .tracing import Node, combination
-
-#: Entries of the banded factor beyond which PETSc's sparse one is the better preconditioner.
-MAX_BAND = 8_000_000
 
 
 class CompiledMaps:
@@ -91,7 +85,7 @@ class CompiledMaps:
         if _on_any_rank(grid.comm, not len(grid.cells)):
             return None
         self.close()
-        inputs, experiments = Inputs(model), []
+        inputs, experiments = Inputs(model, {} if model.scaled else model.thetas), []
         thetas = _thetas(inputs, systems)
         for system, layout, theta, read in zip(systems, layouts, thetas, readings):
             try:
@@ -100,7 +94,9 @@ class CompiledMaps:
                 return None
             if traced is None:
                 return None
-            experiments.append(Experiment(system, layout, traced, read))
+            experiments.append(
+                Experiment(system, layout, traced, read, system.problem.petsc_options)
+            )
         if banded:
             return BandedMap(inputs.xi, experiments, self.released)
         self._petsc, self._observables = SparseMap(inputs.xi, experiments), observables

@@ -22,7 +22,7 @@ from .formulas import CellPoints, Inputs, UntraceableError, less
 from .tracing import Node, Sparse, Term, exp, fold, products, require_positive, size_of, tile
 
 #: Added to a coefficient that may be zero, so that the test for a positive one serves.
-_ZERO_IS_ALLOWED = 1e-300
+ZERO_IS_ALLOWED = 1e-300
 #: What rounding may do to a mesh's volume, as a share; to a barycentric coordinate; and to the
 #: square of the relative difference between κ_ij and κ_ji.
 _SAME_VOLUME, _ON_A_FACET, _SYMMETRIC = 1e-12, 1e-10, 1e-12
@@ -255,13 +255,13 @@ class _Tracer:
         for where, datum in [] if problem.reaction.vanishes else problem.reaction.parts:
             for rule in self._rules("cell", where, problem.reaction_degree):
                 add(rule, rate := trace(datum, rule.places))
-                self._require(rate + _ZERO_IS_ALLOWED)
+                self._require(rate + ZERO_IS_ALLOWED)
         for (where, h, ambient), degree in zip(boundary.robin, degrees):
             for rule in self._rules("facet", where, degree):
                 add(rule, rate := trace(h, rule.places))
                 self._load.append((rule.on_vertices(), rate * trace(ambient, rule.places)))
             for rule in self._rules("facet", where, None):
-                self._require(trace(h, rule.places) + _ZERO_IS_ALLOWED)
+                self._require(trace(h, rule.places) + ZERO_IS_ALLOWED)
 
     def _add_sources(self) -> None:
         problem, inputs, boundary = self._problem, self._inputs, self._problem.boundary

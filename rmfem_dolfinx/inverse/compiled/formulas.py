@@ -87,12 +87,11 @@ _OPERATORS: dict[type, Callable[..., Term]] = {
 
 
 class Inputs:
-    """A model's unknowns, as nodes. Making them is collective."""
+    """A model's numbers, and those of its fields that data hold, as nodes. Collective."""
 
-    def __init__(self, stated: ParametrisedModel) -> None:
+    def __init__(self, stated: ParametrisedModel, thetas: dict[str, fem.Function]) -> None:
         self.stated, self.xi = stated, Node(INPUT, stated.unknowns.size)
         self._numbers = {one: self._number(name) for name, one in stated.constants.items()}
-        thetas = {} if stated.scaled else stated.thetas
         self._thetas = {theta: self._corners(name) for name, theta in thetas.items()}
 
     def _number(self, name: str) -> Node:

@@ -1,7 +1,7 @@
 """The map that solves by PETSc: for large meshes, several ranks, or the user's own options."""
 
 from contextlib import suppress
-from typing import override
+from typing import cast, override
 
 import numpy as np
 from dolfinx import la
@@ -107,7 +107,9 @@ class SparseMap(TracedMap):
 
     def __init__(self, xi: Node, experiments: list[Experiment]) -> None:
         super().__init__(xi, experiments)
-        self._problems = {e: experiments[e].system for e in sorted(set(self.leaders))}
+        self._problems = {
+            e: cast(DiscreteDiffusion, experiments[e].system) for e in sorted(set(self.leaders))
+        }
         self._own = {
             e: _SparseSolver(system, self._layouts[e]) for e, system in self._problems.items()
         }

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._types import Floats, Ints, SolveError
-from ...model.diffusion import DiscreteDiffusion
+from ..._types import Floats, Ints, Options, SolveError
+from ...model.discrete import DiscreteProblem
 from ..maps import ForwardMap
 from . import tape as op
 from .banded import SEEDS, SensorTable, adjoint_load, read_sensors, write_seeds
@@ -31,10 +31,11 @@ UNSOLVABLE = (
 class Experiment(NamedTuple):
     """One experiment on one mesh."""
 
-    system: DiscreteDiffusion
+    system: DiscreteProblem
     layout: Layout
     traced: Traced
     readings: LinearReadings
+    options: Options | None = None  # The user's, for PETSc.
 
 
 class _Adjoint(NamedTuple):
@@ -91,8 +92,7 @@ class TracedMap(ForwardMap):
 
     def _alike(self, a: Experiment, b: Experiment) -> bool:
         mine = a.layout is b.layout and same(a.traced[:2], b.traced[:2])
-        mine = mine and a.system.problem.petsc_options == b.system.problem.petsc_options
-        return not self._comm.allreduce(not mine)
+        return not self._comm.allreduce(not (mine and a.options == b.options))
 
     def _settle(self, xi: Floats) -> None:
         """Bring the tape and the solutions to ``xi``, and get ready to ``_solve`` there."""
@@ -223,7 +223,7 @@ def _all_sensors(experiments: list[Experiment]) -> SensorTable:
     """Return all readings, with no entries for the cells of other ranks."""
     starts = np.cumsum([0, *(len(one.readings.offsets) for one in experiments)])
     counts, vertices, weights, offsets = [np.zeros(1, int)], [], [], []
-    for _, layout, traced, readings in experiments:
+    for _, layout, traced, readings, _ in experiments:
         counts.append(np.diff(readings.matrix.indptr))
         vertices.append(layout.number[readings.matrix.indices].astype(np.uint32))
         weights.append(readings.matrix.data)
