@@ -8,6 +8,7 @@ from dolfinx import fem
 from .._types import Floats
 from ..mesh.fields import flat_cell_dofs, lagrange_degree
 from ..mesh.refinement import split
+from ..mesh.regions import without_staircase_warnings
 from ..mesh.transfer import prolong, restrict
 from ..model.discrete import DiscreteProblem
 from .enriched_space import EnrichedSpace
@@ -32,7 +33,7 @@ def with_dirichlet_error(problem: DiscreteProblem, rich: EnrichedSpace, error: F
         return error
 
     fine_grid, parents = split(grid, cells, straight=True)
-    with closing(problem.on(fine_grid)) as fine:
+    with without_staircase_warnings(), closing(problem.on(fine_grid)) as fine:
         data, held = fine.dirichlet_values(), fine.dirichlet_dofs
         carried, change = fem.Function(fine.u.function_space), np.zeros(len(data))
     children = np.flatnonzero(np.isin(parents, cells))

@@ -14,7 +14,7 @@ from .._types import Floats
 from ..mesh.curved.bending import bend, offsets_at, with_degree
 from ..mesh.fields import cell_dofs
 from ..mesh.grid import Grid
-from ..mesh.regions import staircases
+from ..mesh.regions import without_staircase_warnings
 from ..model.goals import Goal
 from ..model.integration import MOST_HALVINGS, Steps, states_at
 from ..model.recorder import Recorder, recorder_of_goals
@@ -89,12 +89,13 @@ class RunInTime:
         unplaced = max(abs(self.space_error) - grid.comm.allreduce(sizes.sum()), 0)
         return sizes + unplaced / grid.cell_count
 
+    @without_staircase_warnings()
     def gap_error(self, gap: Gap) -> Floats:
         """Return each owned cell's part of what closing a gap changes. Collective."""
         grid, motion, shares = self.problem.grid, gap_motion(self.problem.grid, gap), []
         moves = motion.x.array[cell_dofs(motion.function_space, slice(len(grid.cells)))]
         for share in (0, _SHARE_OF_GAP):
-            with ExitStack() as stack, staircases(grid):
+            with ExitStack() as stack:
                 problem = stack.enter_context(closing(self.problem.restated(grid)))
                 moved = _raised(grid, gap, share * moves)
                 recorder = _reference(problem, moved, self.goal, stack)
@@ -104,6 +105,7 @@ class RunInTime:
         return (shares[1] - shares[0]).sum(axis=1) / _SHARE_OF_GAP
 
 
+@without_staircase_warnings()  # The caller has measured them.
 def run_in_time(problem: TransientProblem, goal: Goal, tol: Tolerance) -> RunInTime:
     """Solve for a goal in time, and estimate its error. It closes the problem. Collective."""
     with ExitStack() as stack:
@@ -166,8 +168,7 @@ def _reference(
     problem: TransientProblem, moved: Grid | None, goal: Goal, stack: ExitStack
 ) -> Recorder:
     """Return the goal of the problem in V⁺, on its own mesh or on a moved one."""
-    with staircases(moved or problem.grid):  # The caller has noted them.
-        if moved is not None:
-            problem = stack.enter_context(closing(problem.restated(moved)))
-        enriched = stack.enter_context(closing(enriched_problem(problem)))
-        return recorder_of_goals(enriched, [goal])
+    if moved is not None:
+        problem = stack.enter_context(closing(problem.restated(moved)))
+    enriched = stack.enter_context(closing(enriched_problem(problem)))
+    return recorder_of_goals(enriched, [goal])
