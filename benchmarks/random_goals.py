@@ -79,6 +79,7 @@ CHOICES: dict[str, Callable[[Trial], list]] = {
     "source": lambda t: ["formula"] * 4 + ["interpolated", "solved for"] * t.weak_form,
     "element": lambda t: ["Lagrange"] * 3 + ["DG"] * (t.weak_form and is_plain(t)),
     "transient": lambda t: [False] + [True] * (not t.weak_form and is_plain(t)),
+    "two_sides": lambda t: [False, t.weak_form and not t.nonlinear and t.element == "Lagrange"],
     "goal": goals,
     "tol": tolerances,
 }
@@ -319,6 +320,7 @@ def weak_form(t: Trial, exact: Solution) -> list[str]:
     if t.left == "penalty":
         transfer, outside = f"c({10 * t.conductivity}) / ufl.CellDiameter(mesh)", np.inf
     flux, heat = -exact.slope * (t.left == "neumann"), (exact.patch or (0, 0))[1]
+    equation = "a == L" if t.two_sides else "F == 0"
     return [
         *lines,
         f"tags = lambda where: dmesh.meshtags(mesh, {d - 1}, facets(where), 1)",
@@ -328,7 +330,8 @@ def weak_form(t: Trial, exact: Solution) -> list[str]:
         f"load += c({per_area * heat}) * v * ds({sides.get('heated', 'left')})",
         "F = kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx - load",
         f"held = fem.locate_dofs_topological(V, {d - 1}, facets({sides['held']}))",
-        "return rm.WeakForm(F == 0, u, [fem.dirichletbc(g, held)])",
+        *["a, L = ufl.system(ufl.replace(F, {u: ufl.TrialFunction(V)}))"] * t.two_sides,
+        f"return rm.WeakForm({equation}, u, [fem.dirichletbc(g, held)])",
     ]
 
 

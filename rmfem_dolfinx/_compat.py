@@ -21,6 +21,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
 
 from ._hdf5 import load_h5py
 from ._jit import file_lock
@@ -277,13 +278,37 @@ def _with_joint_tags(integrals: Form, comm: MPI.Comm) -> Form:
     return integrals
 
 
+def _without_lone_points(integrals: Form) -> Form:
+    """Return the same form, with a second point of no weight in each cell rule of one point.
+
+    FFCx takes what it has evaluated for such a rule to be constant on the cell, and then uses it in
+    the form's other rules too.
+    """
+    on_cells = integrals.integrals_by_type("cell")
+    if all(term.metadata() == on_cells[0].metadata() for term in on_cells):
+        return integrals
+
+    def padded(term: ufl.Integral) -> ufl.Integral:
+        lone = term.metadata() in ({"quadrature_degree": 0}, {"quadrature_degree": 1})
+        fields = extract_type(term, (ufl.SpatialCoordinate, ufl.Coefficient)) if lone else ()
+        if term.integral_type() != "cell" or all(f.is_cellwise_constant() for f in fields):
+            return term
+        cell = term.ufl_domain().ufl_coordinate_element().cell_type
+        middle, weight = basix.make_quadrature(cell, 1)
+        points, weights = np.vstack([middle, middle / 2]), np.append(weight, 0.0)
+        rule = {"quadrature_points": points, "quadrature_weights": weights}
+        return term.reconstruct(metadata={"quadrature_rule": "custom", **rule})
+
+    return ufl.Form([padded(term) for term in integrals.integrals()])
+
+
 def form(integrals: Form) -> fem.Form:
     """Compile a UFL form. Collective."""
     if not isinstance(integrals, ufl.Form) or integrals.empty():
         return fem.form(integrals)
     mesh = integrals.integrals()[0].ufl_domain().ufl_cargo()
     _require_own_tags(integrals)
-    integrals = _with_joint_tags(integrals, mesh.comm)
+    integrals = _without_lone_points(_with_joint_tags(integrals, mesh.comm))
     return _compiled(mesh.comm, integrals, None, lambda jit: fem.form(integrals, jit_options=jit))
 
 

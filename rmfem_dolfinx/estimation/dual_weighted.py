@@ -21,9 +21,10 @@ from ..mesh.transfer import owned_size
 from ..model.discrete import DiscreteProblem
 from ..model.functionals import functional_of
 from ..model.goals import Goal
+from ..model.quadrature import with_rules
 from .gap import Gap, gap_of
 from .goal_gap import goal_gap_error
-from .norms import CellIntegrals, with_rules
+from .norms import CellIntegrals
 from .primal_dual import PrimalDual, primal_dual
 
 #: The share of the contributions' summed sizes that an error bar keeps, however they cancel. It is

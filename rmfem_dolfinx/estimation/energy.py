@@ -19,11 +19,12 @@ from ..mesh.grid import Grid
 from ..mesh.locate import barycentric_in
 from ..mesh.patches import Patches
 from ..model.discrete import DiscreteProblem
+from ..model.quadrature import with_rules
 from ..model.solver import is_symmetric
 from .calibrated import calibrated_squares, crossing_squares
 from .estimate import WeightedField
 from .materials import materials
-from .norms import FormNorm, stiffness, with_rules
+from .norms import FormNorm, stiffness
 from .recovery import recovered, recovered_interpolation_error
 
 #: Below this share of the largest value, a negative energy or a function's variation is rounding.

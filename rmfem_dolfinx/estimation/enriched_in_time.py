@@ -13,11 +13,11 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import split
 from ..mesh.transfer import prolong, restrict
 from ..model.block_forms import JoinedFunction
+from ..model.quadrature import with_rules
 from ..model.transient import TransientProblem
 from ..model.transient_weak_form import TransientWeakForm
 from ..model.weak_form import WeakForm
 from .enriched_space import EnrichedSpace, enrich
-from .norms import with_rules
 
 #: Of defect correction. Each leaves at most a third of what the last one missed.
 _DEFECT_CORRECTIONS = 3

@@ -22,7 +22,7 @@ from ..mesh.fields import (
 from ..mesh.grid import Grid
 from ..mesh.transfer import from_cells, interpolation_matrix, owned_size, vector_size
 from ..model.discrete import DiscreteProblem
-from .norms import with_rules
+from ..model.quadrature import with_rules
 
 #: Dirichlet values that differ by less than this share along a facet are constant on it.
 _CONSTANT = 1e-12

@@ -17,9 +17,9 @@ from .. import _compat
 from .._types import Floats, SolveError
 from ..mesh.fields import lagrange_degree
 from ..model.discrete import DiscreteProblem
+from ..model.quadrature import with_rules
 from ..model.solver import Solver, general_options, is_symmetric
 from .enriched_space import EnrichedSpace
-from .norms import with_rules
 
 #: The steps end once the residual has fallen by this factor. A goal feels its square.
 _REDUCTION, _MOST_STEPS = 0.03, 60

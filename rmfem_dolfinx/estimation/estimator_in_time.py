@@ -12,12 +12,12 @@ from ..mesh.regions import staircases
 from ..model.functionals import Functional
 from ..model.goals import At, Goal, require_goal, terms_of
 from ..model.interface import Model
+from ..model.quadrature import with_rules
 from ..model.recorder import recorder_of_goals
 from ..model.transient import as_transient
 from .dual_weighted import GoalError, error_bar
 from .gap import Gap
 from .goal_in_time import RunInTime, Tolerance, run_in_time
-from .norms import with_rules
 from .restating import Restatement, Statement
 from .statement import GoalEstimator, error_of_rough_data
 

@@ -9,8 +9,9 @@ from .._types import Expr, Floats
 from ..mesh.fields import cell_dofs, field_dofs, fields_of, lagrange_degree, nodes_of
 from ..mesh.p1 import dg0_function
 from ..model.discrete import DiscreteProblem
+from ..model.quadrature import with_rules
 from .gap import Gap, averaged, gap_motion
-from .norms import CellIntegrals, with_rules
+from .norms import CellIntegrals
 from .primal_dual import PrimalDual
 from .shape_derivative import shape_change
 

@@ -21,12 +21,13 @@ from ..mesh.fields import Field, field_dofs, fields_of, is_mixed
 from ..mesh.grid import Grid
 from ..mesh.transfer import prolong
 from ..model.discrete import DiscreteProblem
+from ..model.quadrature import with_rules
 from ..model.solver import is_symmetric
 from .dirichlet_error import with_dirichlet_error
 from .energy import never_negative
 from .enriched_space import EnrichedSpace, enrich
 from .enrichment import EnrichedSolver
-from .norms import CellIntegrals, with_rules
+from .norms import CellIntegrals
 from .primal_dual import enriched_residual, recovered_errors
 
 #: A field below this share of the whole solution, in norm, is rounding.

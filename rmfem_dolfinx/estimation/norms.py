@@ -17,6 +17,7 @@ from ..mesh.fields import (
     require_function,
 )
 from ..mesh.grid import Grid
+from ..model.quadrature import with_rules
 
 
 def recoverable_degree(uh: fem.Function) -> int:
@@ -52,19 +53,6 @@ def stiffness(grid: Grid, kappa: Floats, values: Floats) -> Floats:
         rates = np.tensordot(values[rows] - values[rows, :1], slopes, (1, 2))
         result[rows] = volumes * (metric[:, None] @ rates * rates).sum(axis=(1, 2, 3))
     return result
-
-
-def with_rules(form: Form, more: int = 0, *, degree: int | None = None) -> Form:
-    """Return a form with this degree of quadrature, or else with ``more`` than it was given."""
-
-    def changed(integral: ufl.Integral) -> ufl.Integral:
-        given = integral.metadata().get("quadrature_degree")
-        elements = ufl.algorithms.extract_elements(integral)
-        if (given is None and degree is None) or any(e.is_quadrature for e in elements):
-            return integral
-        return integral.reconstruct(metadata={"quadrature_degree": degree or given + more})
-
-    return ufl.Form([changed(integral) for integral in form.integrals()])
 
 
 class CellIntegrals:

@@ -17,7 +17,8 @@ from ..geometry.simplex import cell_sizes, other_corners
 from ..mesh.fields import cell_dofs, flat_cell_dofs, sum_over_ranks
 from ..mesh.p1 import dg0_function, set_cell_values
 from ..model.discrete import DiscreteProblem
-from .norms import CellIntegrals, with_rules
+from ..model.quadrature import with_rules
+from .norms import CellIntegrals
 from .rough_data import RoughDatum, data_of, rough_data, with_indicators
 
 #: The samples of each datum before a run ends, and in an estimate on its own.

@@ -19,6 +19,7 @@ from ..geometry.lagrange import lagrange_element, lagrange_table
 from ..geometry.simplex import barycentric, cell_sizes, other_corners, spread_points
 from ..mesh.grid import Grid
 from ..model.external_data import ExternalDatum
+from ..model.quadrature import leaves_polynomials
 
 #: A cell has one of these numbers of samples, by its volume; a rough one at least the second.
 _COUNTS = (16, 256, 4096)
@@ -29,17 +30,6 @@ _UNFITTED = 0.1
 _NEGLIGIBLE = 1e-4
 #: A cell hides a barrier if a value in it is below this share of those at all its corners.
 _BARRIER = 0.5
-
-#: A polynomial in x has none of these, and needs no samples.
-_NOT_POLYNOMIAL = (
-    classes.Conditional,
-    classes.MathFunction,
-    classes.BesselFunction,
-    classes.Atan2,
-    classes.Abs,
-    classes.MinValue,
-    classes.MaxValue,
-)
 
 
 @dataclass(frozen=True)
@@ -91,7 +81,7 @@ def data_of(integrand: Expr, unknowns: Sequence[fem.Function]) -> list[Expr]:
             free.add(node)
         if is_x or not placed.isdisjoint(operands):
             placed.add(node)
-        if not curved.isdisjoint(operands) or (node in placed and _bends(node, placed)):
+        if not curved.isdisjoint(operands) or leaves_polynomials(node, placed):
             curved.add(node)
 
     found, seen, waiting = [], set(), [integrand]
@@ -107,16 +97,6 @@ def data_of(integrand: Expr, unknowns: Sequence[fem.Function]) -> list[Expr]:
         else:
             waiting.extend(node.ufl_operands)
     return found
-
-
-def _bends(node: Expr, placed: set[Expr]) -> bool:
-    """Tell whether an operation on functions of x leaves the polynomials."""
-    if isinstance(node, classes.Power):
-        exponent = node.ufl_operands[1]
-        return not (isinstance(exponent, classes.IntValue) and int(exponent) >= 0)
-    if isinstance(node, classes.Division):
-        return node.ufl_operands[1] in placed
-    return isinstance(node, _NOT_POLYNOMIAL)
 
 
 def rough_data(

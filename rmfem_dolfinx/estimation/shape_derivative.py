@@ -16,7 +16,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._types import Expr, Floats, Form, Ints
 from ..mesh.fields import by_cell, fields_of, highest_degree, is_quadrature
 from ..mesh.grid import Grid
-from .norms import CellIntegrals, with_rules
+from ..model.quadrature import with_rules
+from .norms import CellIntegrals
 
 #: Functions that move with the mesh, each with how it changes besides, or None. All others are
 #: data, which stay where they are.

@@ -22,9 +22,10 @@ from ..model.discrete import DiscreteProblem
 from ..model.functionals import functional_of
 from ..model.goals import Goal, require_goal
 from ..model.interface import Model
+from ..model.quadrature import with_rules
 from .dual_weighted import GoalError, dual_weighted_residual, error_bar
 from .gap import gap_of
-from .norms import CellIntegrals, with_rules
+from .norms import CellIntegrals
 from .oscillation import functional_oscillation
 from .restating import Restatement, Restater, Statement
 

@@ -49,19 +49,6 @@ class _Instant(DiscreteDiffusion):
     def _absorbing(self) -> list[CellDatum]:
         return super()._absorbing + [self.capacity] * (not self.capacity.vanishes)
 
-    # FFCx takes what it has evaluated for a rule of one point to be constant on the cell, and then
-    # uses it in the form's other rules too. So only what is constant may have such a rule.
-
-    @override
-    def _degree(self, datum: CellDatum, extra: int) -> int:
-        degree = super()._degree(datum, extra)
-        return degree + (degree == 1 and not self.problem.quadrature_degree)
-
-    @cached_property
-    @override
-    def source_degree(self) -> int:
-        return self._degree(self.source, self.degree)
-
     @cached_property
     @override
     def residual(self) -> Form:

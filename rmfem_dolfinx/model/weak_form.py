@@ -29,6 +29,7 @@ from .kept import kept_problem
 from .matrices import Operator
 from .newton import newton
 from .points import PointLoads
+from .quadrature import is_polynomial, with_rules_of
 from .reactions import reaction
 from .series import Input, require_time_terms
 from .solver import general_options, in_one_spelling
@@ -182,6 +183,26 @@ def _residual(equation: object, u: fem.Function, rate: object) -> tuple[Form, Fo
     return ufl.replace(left, {arguments[1]: u}), None
 
 
+def _residual_and_jacobian(form: WeakForm) -> tuple[Form, Form]:
+    """Return F and its derivative by u, with the same quadrature wherever that matters.
+
+    The rules are those of DOLFINx's ``LinearProblem`` for ``a == L``, and else those of its F.
+    """
+    residual, bilinear = _residual(form.equation, form.u, form.rate)
+    exact = is_polynomial(residual)
+    if bilinear is None:
+        jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(residual, form.u))
+        if exact:
+            return residual, jacobian
+        # A rough load need not slow down a matrix that its own rules integrate exactly.
+        source = jacobian if is_polynomial(jacobian) else residual
+        return with_rules_of(residual, residual), with_rules_of(jacobian, source)
+    if exact:
+        return residual, bilinear
+    bilinear, load = (with_rules_of(side, side) for side in (bilinear, form.equation.rhs))
+    return ufl.replace(bilinear, {bilinear.arguments()[1]: form.u}) - load, bilinear
+
+
 class DiscreteWeakForm(DiscreteProblem):
     """The compiled forms and the solver of a ``WeakForm``. All is collective.
 
@@ -198,12 +219,9 @@ class DiscreteWeakForm(DiscreteProblem):
         if grid is not None:
             self.grid, self.point_loads = grid, PointLoads(grid, None)
         self.restart()
-        self._residual, bilinear = _residual(form.equation, form.u, form.rate)
-        if bilinear is None:
-            bilinear = ufl.algorithms.expand_derivatives(ufl.derivative(self.residual, self.u))
-        self._jacobian = bilinear
+        self._residual, self._jacobian = _residual_and_jacobian(form)
         self.is_linear = not (
-            self.u in bilinear.coefficients() or _switches_with(self.u, self.residual)
+            self.u in self.jacobian.coefficients() or _switches_with(self.u, self.residual)
         )
         self._functions = functions_in(self.residual)
 
