@@ -28,7 +28,7 @@ _SIDE_COUNT = 256
 _UNFITTED = 0.1
 #: ...and this share of its largest value, below which lie the tails of any peak.
 _NEGLIGIBLE = 1e-4
-#: A cell hides a barrier if a value in it is below this share of those at all its corners.
+#: A cell hides a barrier if a value in it is below this share of those around it.
 _BARRIER = 0.5
 
 
@@ -182,7 +182,7 @@ def _sampled(grid: Grid, datum: Expr, kind: str, held: Bools, samples: int) -> R
     """Sample one datum on the cells or on the boundary. Collective."""
     comm, count, size = grid.comm, len(grid.cells), int(np.prod(datum.ufl_shape))
     fit = np.zeros((count, lagrange_element(grid.dim, 2).dim, size))
-    mean, scatter, barrier, unfitted, largest = np.zeros((5, count, size))
+    mean, scatter, deficit, unfitted, lowest, highest, corners = np.zeros((7, count, size))
     present = np.ones(count, bool)
     if isinstance(datum, ExternalDatum):
         present = np.isin(np.arange(count), datum.cells)
@@ -194,22 +194,17 @@ def _sampled(grid: Grid, datum: Expr, kind: str, held: Bools, samples: int) -> R
             left = np.abs(rows - nodal.T @ table.T).max(axis=1).reshape(-1, size)
             low, high = values.min(axis=2), values.max(axis=2)
             fit[cells] = nodal.T.reshape(len(cells), size, -1).mT
-            unfitted[cells], largest[cells] = (
-                left * (left > _UNFITTED * (high - low)),
-                np.maximum(high, -low),
-            )
-            # In 1D all flux crosses each layer, so one at a cell's end is a barrier too.
-            around = np.where((grid.dim == 1) & (unfitted[cells] > 0), high, at_corners)
-            hides = (low > 0) & (low < _BARRIER * around)
-            rough = (hides | (unfitted[cells] > 0)).any(axis=1)
-            cells, values, hides = cells[rough], values[rough], hides[rough]
+            unfitted[cells] = left * (left > _UNFITTED * (high - low))
+            lowest[cells], highest[cells], corners[cells] = low, high, at_corners
+            rough = (_dips(low, at_corners) | (unfitted[cells] > 0)).any(axis=1)
+            cells, values, positive = cells[rough], values[rough], low[rough, :, None] > 0
             mean[cells], scatter[cells] = values.mean(axis=2), _scatter(values, hats, held[cells])
-            over_harmonic = mean[cells] * (1 / np.where(hides[..., None], values, 1)).mean(axis=2)
-            barrier[cells] = np.where(hides, mean[cells] * (over_harmonic - 1), 0)
+            over_harmonic = mean[cells] * (1 / np.where(positive, values, 1)).mean(axis=2)
+            deficit[cells] = mean[cells] * (over_harmonic - 1)
 
     def is_rough() -> Bools:
-        least = _NEGLIGIBLE * max(comm.allgather(largest.max(initial=0)))
-        return ((unfitted > least) | (barrier > 0)).any(axis=1)
+        least = _NEGLIGIBLE * max(comm.allgather(np.abs([lowest, highest]).max(initial=0)))
+        return ((unfitted > least) | _dips(lowest, corners)).any(axis=1)
 
     if kind == "cell":
         volumes = cell_sizes(grid.x, grid.cells)[0]
@@ -217,10 +212,28 @@ def _sampled(grid: Grid, datum: Expr, kind: str, held: Bools, samples: int) -> R
         for i, number in enumerate(_COUNTS):
             take(_in_cells(grid, datum, np.flatnonzero(present & (level == i)), number))
             level[(level == 0) & is_rough()] = 1
+        # A layer may hold a corner too. In 1D all flux crosses even one that ends a cell.
+        wide = highest if grid.dim == 1 else _closing(grid, highest, present)
+        corners[:] = np.where(unfitted > 0, np.maximum(wide, corners), corners)
     else:
         take(_on_boundary(grid, datum, present))
-    rough = is_rough()
+    rough, barrier = is_rough(), np.where(_dips(lowest, corners), deficit, 0)
     return RoughDatum(datum, kind, rough, fit, scatter * rough[:, None], barrier, mean)
+
+
+def _dips(lowest: Floats, around: Floats) -> Bools:
+    return (lowest > 0) & (lowest < _BARRIER * around)
+
+
+def _closing(grid: Grid, highest: Floats, present: Bools) -> Floats:
+    """Return the least of the highest values of the cells that touch each owned cell. Collective.
+
+    This morphological closing stays low beside a region of low values, but not at a layer that is
+    too thin to fill a cell.
+    """
+    at_vertices = np.full((len(grid.x), highest.shape[1]), np.inf)
+    np.minimum.at(at_vertices, grid.cells[present], highest[present, None])
+    return grid.vertices.combine(at_vertices, np.minimum)[grid.cells].min(axis=1)
 
 
 def _scatter(values: Floats, hats: Floats, held: Bools) -> Floats:

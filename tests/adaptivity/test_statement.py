@@ -117,6 +117,14 @@ def test_a_film_between_the_quadrature_points_is_found(for_goal):
     assert rm.evaluate(run.solution, [0.0])[0] == pytest.approx(8.996, rel=0.02)
 
 
+@pytest.mark.parallel
+def test_a_film_that_holds_a_row_of_vertices_is_in_the_bar():
+    film = lambda x: ufl.conditional(abs(x[0] - 0.501) < 0.003, 0.01, 1.0)  # noqa: E731
+    wall = rm.Diffusion(film, dirichlet={right: 0.0}, neumann={left: 1.0})
+    found = rm.estimate_goal(wall, box(2, 4), rm.Average(left))
+    assert found.corrected == pytest.approx(0.994 + 0.6, abs=1.5 * found.total)
+
+
 def test_the_error_in_a_norm_counts_a_term_in_h():
     viscous = lambda mesh: weak_form(mesh, lambda m: 1 + ufl.CellDiameter(m), flux=1.0)  # noqa: E731
     run = rm.adapt(viscous, box(1, 4), tol=0.01)

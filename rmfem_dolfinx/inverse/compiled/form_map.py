@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import override
+from typing import cast, override
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class FormMap(AssembledMap):
         if self.tape:
             with suppress(SolveError):
                 return call(self.tape)
-        return call(super())
+        return call(cast(ForwardMap, super()))
 
     @override
     def predict(self, xi: Floats) -> Floats:

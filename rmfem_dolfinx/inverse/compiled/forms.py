@@ -73,7 +73,10 @@ def trace_forms(problem: DiscreteProblem, layout: Layout, inputs: Inputs) -> Tra
         if len(jets_of) * rule.weights.size * len(i) > _MOST_ENTRIES:
             raise UntraceableError("The tape would be too long.")
         for coefficient, pairs in jets_of.items():
-            value, on_edges, on_rows = inputs.trace(coefficient, rule.places), 0.0, 0.0
+            value = inputs.trace(coefficient, rule.places)
+            on_edges, on_rows = (
+                np.zeros((*rule.weights.shape, n)) for n in (len(i), rows.shape[1])
+            )
             for test, trial in pairs:
                 left = rule.table(test, size) * rule.weights[..., None]
                 on_edges -= left[..., i] * rule.table(trial, size)[..., j]
@@ -103,10 +106,10 @@ def trace_forms(problem: DiscreteProblem, layout: Layout, inputs: Inputs) -> Tra
     )
 
 
-def _summing(rows: Ints, entries: Floats | float) -> Sparse:
+def _summing(rows: Ints, entries: Floats) -> Sparse:
     """Return the matrix that adds ``entries (points, n, k)`` times a value to ``rows (n, k)``."""
     points, items, places = np.nonzero(entries)
-    values = np.asarray(entries)[points, items, places]
+    values = entries[points, items, places]
     return Sparse(rows[items, places], points * len(rows) + items, values)
 
 
