@@ -18,6 +18,7 @@ from ..mesh.grid import Grid
 from ..mesh.refinement import split
 from .marking import too_small_to_split
 from .target import Assessment, Verdict
+from .thresholds import RESOLVED
 
 #: A run is predictable if its last step reached this share of the order of convergence.
 _STEADY = 0.5
@@ -62,6 +63,8 @@ class Planner:
         grid, excess, last = found.grid, verdict.excess, self._last
         self._last = grid.cell_count, excess
         if last is None or not _is_plain(verdict) or not grid.comm.allreduce(eta @ eta):
+            return None
+        if found.relative(1.0) > RESOLVED:  # Indicators mislead until then, as in a locked beam.
             return None
         due_to_fall_by = (grid.cell_count / last[0]) ** (found.order / grid.dim)
         if last[1] / excess < due_to_fall_by**_STEADY:
