@@ -2,7 +2,8 @@
 
 The first table compares it with the quadrature of random_posteriors.py, on meshes whose error is
 negligible. "By hand" is the quickest of the exact samplers that gets as many effective samples,
-from as many chains, with no warning. --large adds a field of 100 modes.
+from as many chains, with no warning. --large adds a field of 100 modes, and Aristoff and
+Bangerth's problem.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from mpi4py import MPI
 import numpy as np
 import random_posteriors as trials
 from dolfinx import mesh as dmesh
+from speed import aristoff_bangerth
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.examples.estimation import unit_box
@@ -138,7 +140,10 @@ def fields(large: bool) -> None:
         values = random.normal(blank.forward(mesh)(random.normal(size=100)), 0.005)
         problem = replace(blank, observations=rm.Observations(points, values, noise_std=0.005))
         problems["100 modes, one 24×24 mesh"] = problem, mesh, ["pcn", "hmc"]
+        problems["Aristoff–Bangerth"] = *aristoff_bangerth(), ["pcn", "hmc"]
     for title, case in problems.items():
+        for name in case[2]:  # Load the kernels.
+            timed(*case[:2], sampler=name, chains=1, draws=2, warmup=2)
         print(f"| {title} | | | {against_hand(*case)[1]} |", flush=True)
 
 
@@ -181,7 +186,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
     parser.add_argument("--quick", action="store_true", help="the first table, with none by hand")
-    parser.add_argument("--large", action="store_true", help="with 100 modes too")
+    parser.add_argument("--large", action="store_true", help="with 100 modes and 64 zones too")
     arguments = parser.parse_args()
     if MPI.COMM_WORLD.rank == 0:
         small_problems(arguments.tiny, by_hand=not arguments.quick)

@@ -273,7 +273,7 @@ def mixing_rows(work: str, problem: rm.InverseProblem, mesh: Any) -> None:
     row(f"R̂ of two chains, {work}", "the largest of any unknown", rhat, 1.05, "", most=True)
 
 
-def mixing() -> None:
+def aristoff_bangerth() -> tuple[rm.InverseProblem, rm.Domain]:
     def kappa(x: Any) -> Any:
         low, high = (ufl.max_value(abs(x[0] - c), abs(x[1] - c)) < 1 / 8 for c in (0.25, 0.75))
         return ufl.conditional(low, 0.1, ufl.conditional(high, 10.0, 1.0))
@@ -283,10 +283,11 @@ def mixing() -> None:
     data = rm.Observations(points, rm.evaluate(exact, points), noise_std=0.05)
     domain = zoned(size(32, 8), lambda x, y: 8 * np.floor(8 * x) + np.floor(8 * y))
     prior = rm.KLPrior.zones(domain, std=2.0)
-    mixing_rows(
-        "Aristoff–Bangerth", rm.InverseProblem(rm.Diffusion(np.exp(4.0), 10.0), prior, data), domain
-    )
+    return rm.InverseProblem(rm.Diffusion(np.exp(4.0), 10.0), prior, data), domain
 
+
+def mixing() -> None:
+    mixing_rows("Aristoff–Bangerth", *aristoff_bangerth())
     mesh = unit_box(*[size(32, 8)] * 2)(comm).mesh
     prior = rm.KLPrior.matern(mesh, std=1.0, length=0.2, modes=size(100, 10))
     mixing_rows("100 Matérn modes", field_problem(mesh, prior, 80, 0.01), mesh)

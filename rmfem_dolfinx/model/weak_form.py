@@ -143,10 +143,10 @@ def _require_real_and_sane(residual: Form) -> None:
             rule_degree(degree)
 
 
-def _switches_with(u: fem.Function, form: Form) -> bool:
-    """Tell whether a condition holds ``u``, which leaves no trace in the derivative."""
-    conditions = extract_type(form, ufl.classes.Condition)
-    return any(u in extract_coefficients(condition) for condition in conditions)
+def _is_linear(u: fem.Function, residual: Form, jacobian: Form) -> bool:
+    """Tell whether F is linear. A condition on ``u`` leaves no trace in the derivative."""
+    parts = jacobian, *extract_type(residual, ufl.classes.Condition)
+    return not any(u in extract_coefficients(part) for part in parts)
 
 
 def _residual(equation: object, u: fem.Function, rate: object) -> tuple[Form, Form | None]:
@@ -186,21 +186,22 @@ def _residual(equation: object, u: fem.Function, rate: object) -> tuple[Form, Fo
 def _residual_and_jacobian(form: WeakForm) -> tuple[Form, Form]:
     """Return F and its derivative by u, with the same quadrature wherever that matters.
 
-    The rules are those of DOLFINx's ``LinearProblem`` for ``a == L``, and else those of its F.
+    F has the rules that DOLFINx would give it. But if it is linear, its terms in u have those of
+    the bilinear form, as in a ``LinearProblem``. Stored checkpoints depend on both.
     """
-    residual, bilinear = _residual(form.equation, form.u, form.rate)
-    exact = is_polynomial(residual)
-    if bilinear is None:
-        jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(residual, form.u))
-        if exact:
-            return residual, jacobian
-        # A rough load need not slow down a matrix that its own rules integrate exactly.
-        source = jacobian if is_polynomial(jacobian) else residual
-        return with_rules_of(residual, residual), with_rules_of(jacobian, source)
-    if exact:
-        return residual, bilinear
-    bilinear, load = (with_rules_of(side, side) for side in (bilinear, form.equation.rhs))
-    return ufl.replace(bilinear, {bilinear.arguments()[1]: form.u}) - load, bilinear
+    (residual, given), u = _residual(form.equation, form.u, form.rate), form.u
+    jacobian = given or ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
+    if is_polynomial(residual):
+        return residual, jacobian
+    own, shared = (with_rules_of(jacobian, source) for source in (jacobian, residual))
+    if is_polynomial(jacobian) or own.equals(shared):
+        return with_rules_of(residual, residual), own
+    if _is_linear(u, residual, jacobian):
+        with suppress(ValueError):  # UFL cannot take every form apart.
+            trial = jacobian.arguments()[1]
+            load = form.equation.rhs if given else ufl.rhs(ufl.replace(residual, {u: trial}))
+            return ufl.replace(own, {trial: u}) - with_rules_of(load, residual), own
+    return with_rules_of(residual, residual), shared
 
 
 class DiscreteWeakForm(DiscreteProblem):
@@ -220,9 +221,7 @@ class DiscreteWeakForm(DiscreteProblem):
             self.grid, self.point_loads = grid, PointLoads(grid, None)
         self.restart()
         self._residual, self._jacobian = _residual_and_jacobian(form)
-        self.is_linear = not (
-            self.u in self.jacobian.coefficients() or _switches_with(self.u, self.residual)
-        )
+        self.is_linear = _is_linear(self.u, self.residual, self.jacobian)
         self._functions = functions_in(self.residual)
 
     def restart(self) -> None:

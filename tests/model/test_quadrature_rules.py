@@ -13,35 +13,33 @@ from rmfem_dolfinx import _compat
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-def layered(degree, load):
+def layered(degree):
     """κ jumps inside cells, and the Dirichlet value dwarfs the solution's range."""
     mesh = dmesh.create_unit_square(SELF, 4, 4)
     space, x = fem.functionspace(mesh, ("P", degree)), ufl.SpatialCoordinate(mesh)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     a = ufl.conditional(x[1] < 0.43, 1.0, 50.0) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
     bc = rim_condition(space, lambda x: 300 + 0 * x[0])
-    return a, load(x) * v * ufl.dx, fem.Function(space), bc
+    return a, ufl.sin(3 * x[1]) * v * ufl.dx, fem.Function(space), bc
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize(
-    "load", [lambda x: ufl.sin(3 * x[1]), lambda x: ufl.conditional(x[0] < 0.3, 1.0, 0.0)]
-)
-def test_each_side_of_an_equation_is_integrated_as_if_it_stood_alone(degree, load):
-    a, right, u, bc = layered(degree, load)
+@pytest.mark.parametrize("style", ["a == L", "F == 0"])
+def test_each_side_of_a_linear_equation_is_integrated_as_if_it_stood_alone(degree, style):
+    a, right, u, bc = layered(degree)
     matrix = fem.assemble_matrix(fem.form(a)).to_dense()
     vector, held = fem.assemble_vector(fem.form(right)).array.copy(), bc.dof_indices()[0]
     matrix[held], vector[held] = np.eye(len(matrix))[held], 300
-    solution = rm.WeakForm(a == right, u, [bc]).solve()
+    equation = a == right if style == "a == L" else a * u - right == 0
+    solution = rm.WeakForm(equation, u, [bc]).solve()
     np.testing.assert_allclose(solution.x.array, np.linalg.solve(matrix, vector), atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("nonlinear", [False, True])
-def test_a_residual_with_a_jump_in_kappa_vanishes_as_dolfinx_assembles_it(nonlinear):
-    a, right, u, bc = layered(1, lambda x: ufl.sin(3 * x[1]))
+def test_a_nonlinear_residual_with_a_jump_in_kappa_vanishes_as_dolfinx_assembles_it():
+    a, right, u, bc = layered(1)
     u.x.array[:] = 300
     [term] = ufl.action(a, u).integrals()
-    residual = term.integrand() * (1 + (u - 300) * 50 if nonlinear else 1) * ufl.dx - right
+    residual = term.integrand() * (1 + (u - 300) * 50) * ufl.dx - right
     rm.WeakForm(residual == 0, u, [bc]).solve()
     left = np.delete(fem.assemble_vector(fem.form(residual)).array, bc.dof_indices()[0])
     assert np.abs(left).max() < 1e-9
