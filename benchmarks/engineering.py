@@ -21,6 +21,7 @@ from ufl import cos, dx, exp, grad, inner, pi, sin
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx import _compat
+from rmfem_dolfinx._forms import compile_expression, compile_form
 from rmfem_dolfinx.examples.estimation import (
     ESTIMATION,
     checkerboard,
@@ -50,7 +51,7 @@ class GoalCase(NamedTuple):
 
 
 def integral(form: ufl.Form) -> float:
-    compiled = _compat.form(form)
+    compiled = compile_form(form)
     return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
 
 
@@ -176,7 +177,7 @@ def scalar_form(domain: rm.Domain, degree: int, residual: Any, exact: Any) -> rm
     mesh, dim = domain.mesh, domain.mesh.topology.dim
     space, x = fem.functionspace(mesh, ("Lagrange", degree)), ufl.SpatialCoordinate(mesh)
     u, given = fem.Function(space), fem.Function(space)
-    given.interpolate(_compat.expression(mesh, exact(x), space.element.basix_element.points))
+    given.interpolate(compile_expression(mesh, exact(x), space.element.basix_element.points))
     mesh.topology.create_connectivity(dim - 1, dim)
     rim = fem.locate_dofs_topological(space, dim - 1, dmesh.exterior_facet_indices(mesh.topology))
     return rm.WeakForm(

@@ -33,7 +33,7 @@ def test_a_killed_compilation_does_not_hold_up_the_next_run(folder):
         import ufl
         from helpers import box
 
-        rm._compat.form(1 * ufl.dx(box(1)))
+        rm._forms.compile_form(1 * ufl.dx(box(1)))
     """
     first, deadline = launch(code, folder, XDG_CACHE_HOME=str(folder)), time.monotonic() + HANG
     while not any(folder.rglob("*.c")) and first.poll() is None and time.monotonic() < deadline:

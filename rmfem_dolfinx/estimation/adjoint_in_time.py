@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats
 from ..mesh.fields import sum_over_ranks
 from ..mesh.transfer import owned_size
@@ -83,7 +83,7 @@ def weighted_residual(
     adjoint, own_space = fem.Function(reference.u.function_space), problem.u.function_space
     transposed_mass = None
     if not reference.mass.empty():
-        transposed_mass = _compat.form(ufl.action(ufl.adjoint(reference.mass), adjoint))
+        transposed_mass = compile_form(ufl.action(ufl.adjoint(reference.mass), adjoint))
 
     def momentum(z: Floats) -> Floats:
         adjoint.x.array[:] = z

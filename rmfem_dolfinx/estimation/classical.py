@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_expression
 from .._parallel import together
 from .._types import Floats
 from ..geometry.simplex import cell_diameters, cell_gradients, facing_corners, quadrature, slopes
@@ -68,7 +68,7 @@ def residual_estimate(
     if field.conductivity.degree:
         residual += ufl.div(field.conductivity.ufl() * ufl.grad(uh))
     points, weights = quadrature(dim, 4)
-    compiled = _compat.expression(grid.mesh, residual, points)
+    compiled = compile_expression(grid.mesh, residual, points)
     values = compiled.eval(grid.mesh, np.arange(patches.owned)).reshape(-1, len(weights))
     with together(grid.comm):
         if not np.isfinite(values).all():

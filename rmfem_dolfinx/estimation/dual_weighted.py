@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats
 from ..mesh.fields import by_cell, sum_over_ranks
 from ..mesh.grid import Grid
@@ -176,7 +176,7 @@ def _unsolved(solutions: PrimalDual) -> Floats:
     residual = sum_over_ranks(problem.u.function_space, residual)
     if solutions.goal.lift is not None:
         # A flux is the residual at Dirichlet dofs, so it has the quadrature's error there too.
-        own = -fem.assemble_vector(_compat.form(problem.residual)).array
+        own = -fem.assemble_vector(compile_form(problem.residual)).array
         if len(problem.point_loads):
             own += problem.point_loads.vector(problem.u.function_space)
         held = problem.dirichlet_dofs

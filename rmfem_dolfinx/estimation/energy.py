@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats, Form, Ints
 from ..geometry.lagrange import lagrange_element, lagrange_table
 from ..geometry.simplex import cell_sizes
@@ -194,7 +194,7 @@ def _less_galerkin_projection(problem: DiscreteProblem, degree: int, error: Floa
     w.x.scatter_forward()
     load: Form = ufl.replace(problem.jacobian, {problem.jacobian.arguments()[1]: w})
     projection = problem.solve_linearised(
-        fem.assemble_vector(_compat.form(with_rules(load, 1))).array
+        fem.assemble_vector(compile_form(with_rules(load, 1))).array
     )
     raising = lagrange_table(degree, nodes_of(w.function_space))
     return error - raising @ projection[cell_dofs(space, owned)]

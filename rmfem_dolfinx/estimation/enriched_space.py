@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Bools, Floats, Form
 from ..mesh.fields import (
     corner_weights,
@@ -61,7 +61,7 @@ class EnrichedSpace:
         total = np.zeros(len(self.held))
         for form in map(ufl.algorithms.expand_derivatives, forms):
             if isinstance(form, ufl.Form) and form.arguments():
-                fem.assemble_vector(total, _compat.form(with_rules(form, 2)))
+                fem.assemble_vector(total, compile_form(with_rules(form, 2)))
         return sum_over_ranks(self.space, total)
 
     def restricted(self, residual: Floats) -> Floats:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats, SolveError
 from ..mesh.fields import lagrange_degree
 from ..model.discrete import DiscreteProblem
@@ -59,7 +59,7 @@ class EnrichedSolver:
         test, trial = problem.jacobian.arguments()
         arguments = {test: ufl.TestFunction(rich.space), trial: ufl.TrialFunction(rich.space)}
         form = with_rules(ufl.replace(problem.jacobian, arguments), 2)
-        self._matrix = petsc.assemble_matrix(_compat.form(form))
+        self._matrix = petsc.assemble_matrix(compile_form(form))
         self._matrix.assemble()
         self._x, self._b = self._matrix.createVecs()
         self._work = fem.Function(rich.space).x

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_expression
 from .._types import Expr, Floats
 from ..mesh.fields import cell_dofs, field_dofs, fields_of, lagrange_degree, nodes_of
 from ..mesh.p1 import dg0_function
@@ -63,6 +63,6 @@ def _change_of_recovered_data(solutions: PrimalDual, motion: fem.Function) -> Fl
     grid, rich = solutions.problem.grid, solutions.rich
     owned = np.arange(len(grid.cells), dtype=np.int32)
     along_motion = ufl.dot(ufl.grad(solutions.problem.u), motion)
-    compiled = _compat.expression(grid.mesh, along_motion, nodes_of(rich.space))
+    compiled = compile_expression(grid.mesh, along_motion, nodes_of(rich.space))
     change = averaged(rich.space, cell_dofs(rich.space, owned), compiled.eval(grid.mesh, owned))
     return change.x.array * rich.varying

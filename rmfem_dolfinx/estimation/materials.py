@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from .. import _compat
+from .._forms import compile_expression
 from .._types import Bools, Expr, Floats, Form, Ints
 from ..geometry.simplex import quadrature
 from ..mesh.fields import is_discontinuous, is_quadrature
@@ -30,7 +30,7 @@ def materials(patches: Patches, coefficient: CellDatum | Form) -> Ints | None:
         columns += [where[:count] for _, where in coefficient.regions]
         values = coefficient.at(points) if coefficient.degree else None
     elif switches := _switches(coefficient):
-        compiled = _compat.expression(grid.mesh, ufl.as_vector(switches), points)
+        compiled = compile_expression(grid.mesh, ufl.as_vector(switches), points)
         values = compiled.eval(grid.mesh, np.arange(count, dtype=np.int32))
         values = values.reshape(count, len(points), len(switches))
     labels = [patches.on_cells(column) for column in columns]

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats, Form
 from ..geometry.lagrange import lagrange_element, lagrange_table
 from ..geometry.simplex import cell_gradients, quadrature
@@ -73,7 +73,7 @@ class CellIntegrals:
 
     def __call__(self) -> Floats:
         """Assemble it. Collective."""
-        self._compiled = self._compiled or _compat.form(self.form)
+        self._compiled = self._compiled or compile_form(self.form)
         shares = fem.assemble_vector(self._compiled)
         shares.scatter_reverse(la.InsertMode.add)
         return shares.array[self._dofs]

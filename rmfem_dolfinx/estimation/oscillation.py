@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Expr, Floats, Form
 from ..geometry.simplex import cell_sizes, other_corners
 from ..mesh.fields import cell_dofs, flat_cell_dofs, sum_over_ranks
@@ -126,4 +126,4 @@ def norm_oscillation(problem: DiscreteProblem, *, in_energy: bool) -> Floats:
 
 def _local_matrix(form: Form) -> csr_array:
     """Return this rank's part of a form's matrix, with the rows of its ghosts."""
-    return csr_array(fem.assemble_matrix(_compat.form(form)).to_scipy(ghosted=True), copy=True)
+    return csr_array(fem.assemble_matrix(compile_form(form)).to_scipy(ghosted=True), copy=True)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from .. import _compat
+from .._forms import compile_expression
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Form, Ints
 from ..geometry.lagrange import lagrange_element, lagrange_table
@@ -144,7 +144,7 @@ class _Samples(NamedTuple):
 def _values(grid: Grid, datum: Expr, hats: Floats, cells: Ints) -> Iterator[tuple[Ints, Floats]]:
     """Yield owned cells with values ``(cells, components, points)``, a few at a time."""
     points, external = hats[:, 1:].copy(), isinstance(datum, ExternalDatum)
-    compiled = None if external else _compat.expression(grid.mesh, datum, points)
+    compiled = None if external else compile_expression(grid.mesh, datum, points)
     with together(grid.comm), np.errstate(all="ignore"):
         for batch in np.array_split(cells, len(cells) * len(points) // 2**16 + 1):
             if not len(batch):

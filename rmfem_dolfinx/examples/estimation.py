@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl import atan, cos, exp, pi, sin, sqrt
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Expr, Floats
 from ..mesh.arrays import MeshArrays, scatter
 from ..mesh.domain import Domain
@@ -43,7 +43,7 @@ class Example:
         gap = ufl.grad(self.exact(x) - uh)
         density = (kappa(x) if callable(kappa) else kappa) * ufl.inner(gap, gap)
         dx = ufl.dx(degree=(20, 12, 6)[mesh.topology.dim - 1])
-        squares = fem.assemble_vector(_compat.form(density * ufl.TestFunction(cells) * dx))
+        squares = fem.assemble_vector(compile_form(density * ufl.TestFunction(cells) * dx))
         return np.sqrt(cell_values(fem.Function(cells, squares)))
 
     def error(self, uh: fem.Function, *, energy: bool = True) -> float:
@@ -105,7 +105,7 @@ class _Checkerboard(Example):
         # a(u − uh, u − uh) = a(uh, uh) + ∮ κ ∂u/∂n (u − 2 uh), since f = 0.
         inside = kappa * ufl.inner(ufl.grad(uh), ufl.grad(uh)) * ufl.dx
         rim = kappa * ufl.dot(ufl.grad(u), n) * (u - 2 * uh) * ufl.ds(degree=12)
-        return float(np.sqrt(mesh.comm.allreduce(fem.assemble_scalar(_compat.form(inside + rim)))))
+        return float(np.sqrt(mesh.comm.allreduce(fem.assemble_scalar(compile_form(inside + rim)))))
 
 
 def checkerboard(tau: float) -> Example:

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats, SolveError
 from ..model.observables import Observable
 from ..model.requirements import DatumError
@@ -58,7 +58,7 @@ class Sensitivity:
 
     @cached_property
     def _residual(self) -> fem.Form:
-        return _compat.form(self._equation.residual)
+        return compile_form(self._equation.residual)
 
     def jacobian(self, xi: Floats) -> Floats:
         """Return ``(readings, size)``, by a solve for each unknown or for each reading."""
@@ -169,7 +169,7 @@ class Sensitivity:
                 change = ufl.TrialFunction(self._changes)[0]
                 form = ufl.algorithms.expand_derivatives(ufl.derivative(residual, theta, change))
                 if not form.empty():
-                    forms[name] = _compat.form(form)
+                    forms[name] = compile_form(form)
         return forms
 
     @cached_property

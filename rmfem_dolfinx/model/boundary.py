@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .. import _compat
+from .._forms import compile_expression
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Form, Ints, show
 from ..geometry.lagrange import on_sides
@@ -79,7 +79,7 @@ class BoundaryData:
         """Return the dofs on the facets of one part, with repeats, and its formula's values."""
         mesh, key = self._grid.mesh, (id(facets), id(formula))
         if key not in self._compiled:
-            compiled = _compat.expression(mesh, formula, nodes_of(self._space))
+            compiled = compile_expression(mesh, formula, nodes_of(self._space))
             self._compiled[key] = compiled, *self._nodes(facets)
         compiled, cells, on = self._compiled[key]
         return self._space.dofmap.list[cells][on], compiled.eval(mesh, cells).reshape(on.shape)[on]

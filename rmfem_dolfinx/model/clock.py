@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .. import _compat
+from .._forms import compile_expression
 from .._parallel import together
 from .._types import Expr, Floats
 from ..mesh.grid import Grid
@@ -164,7 +164,7 @@ class Clock:
         ]
         vector = resolve(grid, "A time_function", ufl.as_vector([*columns, self.time]))
         middle = np.full((1, grid.dim), 1 / (grid.dim + 1))
-        compiled = _compat.expression(grid.mesh, vector, middle)
+        compiled = compile_expression(grid.mesh, vector, middle)
         cells = np.arange(0, len(grid.cells), 1 + grid.cell_count // _FORMULA_CELLS, dtype=np.int32)
         weights = 1 + np.random.default_rng(0).random(len(cells))  # So that no symmetry cancels.
 

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_expression
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Ints
 from ..geometry.simplex import barycentric, quadrature
@@ -95,7 +95,7 @@ class CellDatum:
         """
         grid, key = self.grid, points.tobytes()
         if self.degree and key not in self._compiled:
-            self._compiled[key] = _compat.expression(grid.mesh, self.ufl(), points)
+            self._compiled[key] = compile_expression(grid.mesh, self.ufl(), points)
         cells = np.arange(len(grid.cells), dtype=np.int32) if cells is None else cells
         piecewise = None if self.degree else self._piecewise()
 

@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Bools, Expr, Floats, Form, Ints, Options, rule_degree, show
 from ..mesh.domain import MeshLike
 from ..mesh.grid import Grid, as_grid
@@ -216,7 +216,7 @@ class DiscreteDiffusion(DiscreteProblem):
 
     @cached_property
     def _load(self) -> fem.Form:
-        return _compat.form(self._lower_terms[1])
+        return compile_form(self._lower_terms[1])
 
     def refresh(self) -> None:
         """Sample the data again where UFL cannot evaluate them."""

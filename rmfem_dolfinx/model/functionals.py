@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_form
 from .._parallel import together
 from .._types import Bools, Expr, Floats, Form
 from ..mesh import locate
@@ -95,7 +95,7 @@ class Functional(Observable):
 
     @cached_property
     def _compiled(self) -> list[fem.Form]:
-        return [_compat.form(form) for form in self.forms]
+        return [compile_form(form) for form in self.forms]
 
     def value(self) -> float:
         """Return the goal for the solution as it now stands."""
@@ -113,7 +113,7 @@ class Functional(Observable):
         by = uh if by is None else by
         if by not in self._derivatives:
             forms = derivatives(self.forms, ufl.TestFunction(by.function_space), by)
-            self._derivatives[by] = [_compat.form(form) for form in forms]
+            self._derivatives[by] = [compile_form(form) for form in forms]
         row = np.zeros(len(by.x.array))
         for form in self._derivatives[by]:
             fem.assemble_vector(row, form)

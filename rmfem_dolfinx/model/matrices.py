@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Floats, Form, Options, SolveError
 from ..mesh.fields import component_of_dofs
 from .acceptance import ROUNDING, FieldNorms, scattered
@@ -44,7 +44,7 @@ class Operator:
         choose: Callable[[PETSc.Mat], list[Options]],
         peers: list[Operator] | None = None,
     ) -> None:
-        self.form, self.bcs, self._choose = _compat.form(bilinear), list(bcs), choose
+        self.form, self.bcs, self._choose = compile_form(bilinear), list(bcs), choose
         dofs = [bc.dof_indices()[0] for bc in bcs]
         self.fixed = np.unique(np.concatenate([np.zeros(0, np.int32), *dofs]))
         self.matrix = petsc.create_matrix(self.form)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_expression, compile_form
 from .._types import Expr, Floats, Ints
 from ..geometry.simplex import cell_sizes, quadrature
 from ..mesh.fields import cell_dofs
@@ -36,7 +36,7 @@ def _reproducing(grid: Grid, located: Located, space: fem.FunctionSpace) -> Floa
     volumes = cell_sizes(grid.x, grid.cells[cells])[0]
     if grid.degree > 1:
         stretch = abs(ufl.JacobianDeterminant(grid.mesh)) / math.factorial(grid.dim)
-        volumes = _compat.expression(grid.mesh, stretch, rule).eval(grid.mesh, cells)
+        volumes = compile_expression(grid.mesh, stretch, rule).eval(grid.mesh, cells)
     if not len(cells):
         return np.zeros((0, element.dim))
     table, there = (element.tabulate(0, p.copy())[0, :, :, 0] for p in (rule, weights[:, 1:]))
@@ -90,7 +90,7 @@ class PointValues(Observable):
 
     @cached_property
     def _moments(self) -> fem.Form:
-        return _compat.form(self._formula * ufl.TestFunction(self._space) * self._dx)
+        return compile_form(self._formula * ufl.TestFunction(self._space) * self._dx)
 
     @override
     def values(self, uh: fem.Function) -> Floats:
@@ -104,7 +104,7 @@ class PointValues(Observable):
         if by not in self._slopes:  # DOLFINx's matrices need square blocks.
             test = ufl.TestFunction(_polynomials(self._grid, (size,)))[0]
             trial = ufl.TrialFunction(by.function_space)
-            forms = map(_compat.form, derivatives([self._formula * test * self._dx], trial, by))
+            forms = map(compile_form, derivatives([self._formula * test * self._dx], trial, by))
             self._slopes[by] = [(form, fem.create_matrix(form)) for form in forms]
         result = csr_array((len(self), len(by.x.array)))
         for form, matrix in self._slopes[by]:

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Bools, Floats, Form, Ints, SolveError
 from ..mesh.fields import field_dofs, fields_of
 from ..mesh.grid import Grid
@@ -111,7 +111,7 @@ class TransientProblem(DiscreteProblem):
 
     @cached_property
     def _compiled_residual(self) -> fem.Form:
-        return _compat.form(self.residual)
+        return compile_form(self.residual)
 
     def residual_parts(self) -> Floats:
         """Return this rank's part of F less the point loads, for the state as it now stands."""

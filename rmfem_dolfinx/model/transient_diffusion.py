@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from .. import _compat
+from .._forms import compile_form
 from .._types import Expr, Floats, Form, Ints
 from ..mesh.grid import Grid
 from ..stepping.krylov import LocalMatrix
@@ -140,7 +140,7 @@ class TransientDiffusion(TransientProblem):
 
     @cached_property
     def _compiled_initial_load(self) -> fem.Form:
-        return _compat.form(self._projection[2])
+        return compile_form(self._projection[2])
 
     @override
     def initial_term(self, weight: fem.Function) -> Form | None:
@@ -177,7 +177,7 @@ class TransientDiffusion(TransientProblem):
 
     @cached_property
     def _matrices(self) -> list[tuple[fem.Form, la.MatrixCSR]]:
-        forms = [_compat.form(form) for form in (self.mass, self.jacobian)]
+        forms = [compile_form(form) for form in (self.mass, self.jacobian)]
         return [(form, fem.create_matrix(form)) for form in forms]
 
     def _assembled(self, form: fem.Form, matrix: la.MatrixCSR) -> LocalMatrix:

@@ -14,9 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms import extract_coefficients, extract_type
+from ufl.algorithms import extract_type
 
 from .. import _compat
+from .._forms import compile_form
 from .._parallel import warn
 from .._types import Bools, Expr, Floats, Form, Ints, Options, SolveError, Unknown, rule_degree
 from ..mesh.fields import lagrange_degree, nodal_components
@@ -24,12 +25,12 @@ from ..mesh.grid import Grid
 from .acceptance import ROUNDING
 from .block_forms import JoinedFunction, as_stated, joined_rate, joined_space, on_mixed_element
 from .discrete import NEEDS_TIMES, DiscreteProblem, FluxTerms
+from .equation import is_linear, residual_and_jacobian, residual_of
 from .external_data import functions_in, refresh
 from .kept import kept_problem
 from .matrices import Operator
 from .newton import newton
 from .points import PointLoads
-from .quadrature import is_polynomial, with_rules_of
 from .reactions import reaction
 from .series import Input, require_time_terms
 from .solver import general_options, in_one_spelling
@@ -87,7 +88,7 @@ class WeakForm:
             raise ValueError(
                 "One of bcs is not on the space of u or a subspace of it, so it would be ignored."
             )
-        _require_real_and_sane(residual := _residual(self.equation, self.u, self.rate)[0])
+        _require_real_and_sane(residual := residual_of(self.equation, self.u, self.rate)[0])
         require_time_terms(residual, self.u, self.rate, self.inputs)
 
     def solve(self) -> Unknown:
@@ -143,67 +144,6 @@ def _require_real_and_sane(residual: Form) -> None:
             rule_degree(degree)
 
 
-def _is_linear(u: fem.Function, residual: Form, jacobian: Form) -> bool:
-    """Tell whether F is linear. A condition on ``u`` leaves no trace in the derivative."""
-    parts = jacobian, *extract_type(residual, ufl.classes.Condition)
-    return not any(u in extract_coefficients(part) for part in parts)
-
-
-def _residual(equation: object, u: fem.Function, rate: object) -> tuple[Form, Form | None]:
-    """Return F(u; v), and the bilinear form if the user gave one."""
-    if not isinstance(equation, ufl.equation.Equation) or not isinstance(equation.lhs, ufl.Form):
-        raise TypeError(
-            f"equation must be a == L or F == 0 with UFL forms, not {type(equation).__name__}."
-        )
-    left, right = equation.lhs, equation.rhs
-    if isinstance(right, ufl.Form):
-        left = left if right.empty() else left - right
-    elif not isinstance(right, ufl.form.ZeroBaseForm) and right != 0:
-        raise TypeError(f"The right side of the equation must be a UFL form or 0, not {right!r}.")
-    arguments = left.arguments()
-    if not arguments or any(a.ufl_function_space() != u.function_space for a in arguments):
-        raise ValueError(
-            "The equation's test and trial functions must be those of the space of u."
-            if arguments
-            else "The equation has no test function."
-        )
-    if len(arguments) == 1:
-        if u not in left.coefficients() and rate is None:
-            raise ValueError("F == 0 must hold u itself, but holds neither u nor a trial function.")
-        return left, None
-    if u in left.coefficients():
-        raise ValueError(
-            "a == L holds u itself, beside the trial function. Write a nonlinear problem as "
-            "F == 0, and keep an earlier solution in a Function of its own."
-        )
-    if isinstance(right, ufl.Form) and len(right.arguments()) == 1:
-        bilinear = equation.lhs
-        if all(len(ufl.Form([i]).arguments()) == 2 for i in bilinear.integrals()):
-            return ufl.replace(left, {arguments[1]: u}), bilinear
-    return ufl.replace(left, {arguments[1]: u}), None
-
-
-def _residual_and_jacobian(form: WeakForm) -> tuple[Form, Form]:
-    """Return F and its derivative by u, with the same quadrature wherever that matters.
-
-    F has the rules that DOLFINx would give it. But if it is linear, its terms in u have those of
-    the bilinear form, as in a ``LinearProblem``. Stored checkpoints depend on both.
-    """
-    (residual, given), u = _residual(form.equation, form.u, form.rate), form.u
-    jacobian = given or ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
-    if is_polynomial(residual):
-        return residual, jacobian
-    own, shared = (with_rules_of(jacobian, source) for source in (jacobian, residual))
-    if is_polynomial(jacobian) or own.equals(shared):
-        return with_rules_of(residual, residual), own
-    if _is_linear(u, residual, jacobian):
-        with suppress(ValueError):  # UFL cannot take every form apart.
-            trial = jacobian.arguments()[1]
-            load = form.equation.rhs if given else ufl.rhs(ufl.replace(residual, {u: trial}))
-            return ufl.replace(own, {trial: u}) - with_rules_of(load, residual), own
-    return with_rules_of(residual, residual), shared
-
-
 class DiscreteWeakForm(DiscreteProblem):
     """The compiled forms and the solver of a ``WeakForm``. All is collective.
 
@@ -220,8 +160,8 @@ class DiscreteWeakForm(DiscreteProblem):
         if grid is not None:
             self.grid, self.point_loads = grid, PointLoads(grid, None)
         self.restart()
-        self._residual, self._jacobian = _residual_and_jacobian(form)
-        self.is_linear = _is_linear(self.u, self.residual, self.jacobian)
+        self._residual, self._jacobian = residual_and_jacobian(form.equation, form.u, form.rate)
+        self.is_linear = is_linear(self.u, self.residual, self.jacobian)
         self._functions = functions_in(self.residual)
 
     def restart(self) -> None:
@@ -275,7 +215,7 @@ class DiscreteWeakForm(DiscreteProblem):
 
     @cached_property
     def _compiled(self) -> fem.Form:
-        return _compat.form(self.residual)
+        return compile_form(self.residual)
 
     def _parts(self) -> Floats:
         return fem.assemble_vector(self._compiled).array

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from .. import _compat
 from .._compat import cholesky_options, options_in_force
+from .._forms import compile_form
 from .._types import Floats, Ints, SolveError, require_memory
 from ..geometry.simplex import barycentric, cell_sizes, spread_points
 from ..mesh.arrays import MeshArrays, build
@@ -82,7 +83,7 @@ def laplace_eigenpairs(arrays: MeshArrays, count: int) -> tuple[Floats, CellPoly
     require_memory(f"{count:,} modes on this mesh", 48 * count * len(free), "Use fewer modes.")
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     stiffness, mass = (
-        fem.assemble_matrix(_compat.form(integrand * ufl.dx))
+        fem.assemble_matrix(compile_form(integrand * ufl.dx))
         .to_scipy()[free][:, free]
         .sorted_indices()
         for integrand in (ufl.inner(ufl.grad(u), ufl.grad(v)), u * v)

@@ -8,7 +8,7 @@ from dolfinx import mesh as dmesh
 from helpers import SELF, box, rim_condition
 
 import rmfem_dolfinx as rm
-from rmfem_dolfinx import _compat
+from rmfem_dolfinx._forms import compile_form
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -50,7 +50,7 @@ def test_a_rule_of_one_point_leaves_the_other_terms_their_own():
     for one, other in (x, x**2), (x**2, x), (x**2, x**3), (x**3, x**2):
         terms = one * ufl.dx(mesh, degree=1), other * ufl.dx(mesh, degree=4)
         apart = sum(fem.assemble_scalar(fem.form(term)) for term in terms)
-        assert fem.assemble_scalar(_compat.form(sum(terms))) == pytest.approx(apart)
+        assert fem.assemble_scalar(compile_form(sum(terms))) == pytest.approx(apart)
 
 
 def test_the_loads_quadrature_is_in_the_bar_where_it_is_the_only_error():

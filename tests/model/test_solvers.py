@@ -8,14 +8,14 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx import mesh as dmesh
 from helpers import WORLD, box, elastic, rim_condition, tagged
 from petsc4py import PETSc
 from ufl import div, dot, dx, grad, inner
 
 import rmfem_dolfinx as rm
-from rmfem_dolfinx import _compat
+from rmfem_dolfinx._forms import compile_form
 from rmfem_dolfinx.mesh.grid import as_grid
 from rmfem_dolfinx.model import kept, solver
 from rmfem_dolfinx.model.functionals import functional_of
@@ -214,14 +214,14 @@ def test_the_solvers_of_forms_that_are_gone_are_freed():
 
 def test_forms_are_compiled_without_a_cache_that_can_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    options = _compat.dolfinx.jit.get_options
+    options = jit.get_options
     monkeypatch.setattr(
-        _compat.dolfinx.jit,
+        jit,
         "get_options",
         lambda given=None: options({"cache_dir": tmp_path / "file/cache"} | (given or {})),
     )
     with pytest.warns(RuntimeWarning, match="XDG_CACHE_HOME"):
-        area = _compat.form(1 * dx(box(2)))
+        area = compile_form(1 * dx(box(2)))
     assert fem.assemble_scalar(area) == pytest.approx(1)
 
 
