@@ -92,7 +92,8 @@ def timed(problem: rm.InverseProblem, mesh: Any, **options: Any) -> tuple[rm.Pos
 def against_hand(problem: rm.InverseProblem, mesh: Any, samplers: list[str]) -> tuple[Any, str]:
     posterior, seconds = timed(problem, mesh)
     chains, work = posterior.settings["chains"], posterior.evaluations.sum()
-    with patch.object(rounds, "WORK_PER_SAMPLE", 250):  # One that needs more is no rival.
+    # One that needs several times the work is no rival.
+    with patch.object(rounds, "WORK_PER_SAMPLE", max(250, 4 * int(work) // 400)):
         hand = {name: timed(problem, mesh, sampler=name, chains=chains)[1] for name in samplers}
     best = min(hand, key=hand.__getitem__, default=None)
     ratio = f"{seconds / hand[best]:.2f} ({best})" if best else ""

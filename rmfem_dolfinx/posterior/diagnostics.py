@@ -55,8 +55,9 @@ def chain_warnings(posterior: PosteriorRecord) -> list[str]:
 
 
 def _not_mixed(posterior: PosteriorRecord) -> str | None:
-    if not len(poor := np.flatnonzero(~posterior.mixed.all(axis=1))):
+    if posterior.pool_has_mixed:
         return None
+    poor = np.flatnonzero(~posterior.mixed.all(axis=1))
     k, remedy = poor[0], "try sampler='hmc'"
     if posterior.needs == "gradient":
         remedy = "a longer warmup"
@@ -72,7 +73,7 @@ def _not_mixed(posterior: PosteriorRecord) -> str | None:
 
 def _too_few_samples(posterior: PosteriorRecord) -> str | None:
     totals, wanted = posterior.ess.sum(axis=0), posterior.settings.get("ess", 0)
-    if not posterior.mixed.all() or not totals.min() < wanted:
+    if not posterior.pool_has_mixed or not totals.min() < wanted:
         return None
     return (
         f"The run stopped at its limit of work or memory, with {totals.min():.0f} of the {wanted} "

@@ -94,6 +94,16 @@ class PosteriorRecord:
         self.misfit = float(np.sqrt(np.mean(scores**2)))
 
     @property
+    def pool_has_mixed(self) -> bool:
+        """Whether the chains pass the limits of ``mixed`` together, as their mixture uses them.
+
+        Its Monte Carlo variance goes by the harmonic mean of their effective sizes, so one that is
+        stuck still fails it. Asking it of each would fail any run that has enough chains.
+        """
+        ess, rhat = 1 / np.mean(1 / self.ess, axis=0), np.sqrt(np.mean(self.rhat**2, axis=0))
+        return bool(self.mixed.all() or ((rhat <= MAX_RHAT) & (ess >= MIN_ESS)).all())
+
+    @property
     def pool_chains(self) -> Ints:
         """The chain that each row of ``pool`` comes from."""
         chains, rows = self.settings["chains"], range(self.kept)

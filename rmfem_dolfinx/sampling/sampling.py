@@ -153,7 +153,7 @@ def _after_sampling(record: PosteriorRecord, maps: Maps, prepared: Prepared) -> 
     found, unknowns, size = prepared.diagnostics, record.unknowns, record.unknowns.model_size
     sound, covariance = prepared.found.all() and prepared.smooth, mean_covariance(prepared.factors)
     warnings = uncovered_rival(unknowns, prepared.rivals, record.pool, covariance)
-    if sound and record.mixed.all():  # Else there is a warning already.
+    if sound and record.pool_has_mixed:  # Else there is a warning already.
         try:
             passed, text = check_chains(record, *prepared.posterior(maps, 0))
         except (SolveError, np.linalg.LinAlgError) as error:  # That must not cost the user the run.

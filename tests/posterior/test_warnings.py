@@ -9,6 +9,7 @@ from rods import POINTS, rod
 
 import rmfem_dolfinx as rm
 from rmfem_dolfinx.posterior.checks import misfit_limit
+from rmfem_dolfinx.posterior.diagnostics import chain_warnings
 
 
 def summary(problem, mesh, **options):
@@ -70,6 +71,19 @@ def test_chains_that_have_not_mixed_are_not_taken_for_the_mesh():
     with warns_once("not mixed.*sampler='hmc'"):
         posterior = rm.sample_posterior(problem, law, chains=8, draws=12, warmup=0)
     assert posterior.mesh_share.max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*too few modes")
+@pytest.mark.parametrize(
+    ("ess", "rhat", "warned"), [(15, 1.12, False), (2, 1, True), (50, 2, True)]
+)
+def test_one_poor_chain_of_eight_is_warned_of_only_if_it_spoils_the_mixture(ess, rhat, warned):
+    record = rm.sample_posterior(
+        two_modes(noise=1e-2), box(1, 64), draws=300, sampler="pcn"
+    )._record
+    record.statistics["ess"][3], record.statistics["rhat"][3] = ess, rhat
+    said = " ".join(chain_warnings(replace(record)))
+    assert ("1 of 8 chains have not mixed: chain 3" in said) == warned
 
 
 def test_the_summary_names_what_the_data_leave_open():
