@@ -162,7 +162,7 @@ def _without_lone_points(integrals: Form) -> Form:
             return term
         cell = term.ufl_domain().ufl_coordinate_element().cell_type
         middle, weight = basix.make_quadrature(cell, 1)
-        points, weights = np.vstack([middle, middle / 2]), np.append(weight, 0.0)
+        points, weights = np.vstack([middle, middle / 2]).tolist(), [*weight.tolist(), 0.0]
         rule = {"quadrature_points": points, "quadrature_weights": weights}
         return term.reconstruct(metadata={"quadrature_rule": "custom", **rule})
 
