@@ -1,5 +1,6 @@
 """A goal in time behind the interface of any other, for ``estimate_goal`` and ``adapt``."""
 
+from contextlib import closing
 from dataclasses import dataclass
 from typing import override
 
@@ -8,14 +9,14 @@ from dolfinx import fem
 
 from .._types import Floats
 from ..mesh.grid import Grid
-from ..mesh.regions import staircases
+from ..mesh.regions import staircases, without_staircase_warnings
 from ..model.functionals import Functional
 from ..model.goals import At, Goal, require_goal, terms_of
 from ..model.interface import Model
-from ..model.quadrature import with_rules
 from ..model.recorder import recorder_of_goals
 from ..model.transient import as_transient
 from .dual_weighted import GoalError, error_bar
+from .enriched_in_time import enriched_problem
 from .gap import Gap
 from .goal_in_time import RunInTime, Tolerance, run_in_time
 from .restating import Restatement, Statement
@@ -80,17 +81,21 @@ class _EstimatorInTime(GoalEstimator):
         return np.zeros(len(found.sizes)), better.value + better.error - found.value - found.error
 
     @override
+    @without_staircase_warnings()
     def oscillation_error(self, found: GoalError, samples: int) -> GoalError | None:
+        """The mesh's error came from a run in V⁺, so what is left is what its rules miss."""
         assert isinstance(found, _ErrorInTime)
-        problem, mean = found.solutions.problem, found.solutions.mean
-        z, first_z = (fem.Function(found.solutions.rich.space) for _ in range(2))
-        z.x.array[:], first_z.x.array[:] = mean.adjoint, mean.first_adjoint
-        forms = [-problem.residual_against(z), problem.initial_term(first_z)]
+        problem, mean, rich = found.solutions.problem, found.solutions.mean, found.solutions.rich
         last = problem.u.x.array.copy(), problem.rate.x.array.copy()
-        problem.put(mean.u, mean.rate)
-        problem.clock.reading = mean.data
         try:
-            forms = [with_rules(form, 2) for form in forms if form is not None]
-            return error_of_rough_data(found, forms, [problem.u, problem.rate, z, first_z], samples)
+            with closing(enriched_problem(problem)) as higher:
+                z, first_z = (fem.Function(higher.u.function_space) for _ in range(2))
+                z.x.array[:], first_z.x.array[:] = mean.adjoint, mean.first_adjoint
+                higher.put(rich.raising @ mean.u, rich.raising @ mean.rate)
+                higher.clock.reading = mean.data
+                forms = [-higher.residual_against(z), higher.initial_term(first_z)]
+                forms = [form for form in forms if form is not None]
+                known = [higher.u, higher.rate, z, first_z]
+                return error_of_rough_data(found, higher, forms, known, samples)
         finally:
             problem.put(*last)

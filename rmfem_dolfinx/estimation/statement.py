@@ -98,14 +98,18 @@ class GoalEstimator:
         # A flux through Dirichlet facets is itself a residual, which the adjoint takes in.
         own = [f for f in goal.forms if goal.lift is None or not _holds_any(f, goal.carried)]
         forms = [with_rules(-problem.residual_against(z), 2), *own]
-        return error_of_rough_data(found, forms, [found.u, z, *goal.carried], samples)
+        return error_of_rough_data(found, problem, forms, [found.u, z, *goal.carried], samples)
 
 
 def error_of_rough_data(
-    found: GoalError, forms: list[Form], known: list[fem.Function], samples: int
+    found: GoalError,
+    problem: DiscreteProblem,
+    forms: list[Form],
+    known: list[fem.Function],
+    samples: int,
 ) -> GoalError | None:
     """Return what quadrature misses of the functionals that make up J(u) − F(u; z). Collective."""
-    missed, barriers = functional_oscillation(found.problem, forms, known, samples)
+    missed, barriers = functional_oscillation(problem, forms, known, samples)
     comm, sizes = found.grid.comm, np.abs(missed) + barriers
     if not comm.allreduce(sizes.sum()):
         return None

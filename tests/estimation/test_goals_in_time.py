@@ -90,3 +90,14 @@ def test_a_goal_without_a_time_is_refused():
             rm.estimate_goal(QUENCH, box(2, 2), goal)
     with pytest.raises(ValueError, match="varies in time"):
         rm.adapt(QUENCH, box(2, 2), tol=0.1)
+
+
+@pytest.mark.parametrize("by_numpy", [False, True])
+def test_a_jump_in_the_source_beside_a_cells_middle_is_in_the_estimate(by_numpy):
+    """There, rules with an odd and an even number of points err most differently."""
+    source = rm.numpy_function(lambda x: 1.0 * (x[0] > 0.31))
+    if not by_numpy:
+        source = lambda x: ufl.conditional(x[0] > 0.31, ufl.exp(1e-9 * x[0]), 0)  # noqa: E731
+    settled = rm.Diffusion(source=source, capacity=1.0, initial=0.0)
+    found = rm.estimate_goal(settled, box(1, 8), rm.At(rm.Value([0.25]), 5.0))
+    assert found.corrected == pytest.approx(0.25 * 0.69**2 / 2, abs=1e-4)
