@@ -15,7 +15,7 @@ from ..mesh.grid import as_grid, view_like
 from ..model.goals import Goal, require_goal
 from ..model.quantities import Quantities, quantities_of
 from ..perturbation.random_mesh import RandomMesh, perturbation_law
-from ..statistics.observations import Observations, as_goals, quantities_read
+from ..statistics.observations import Observations, as_goals
 from ..statistics.readings import Key
 from ..statistics.unknowns import Unknowns, listed
 from .bias_correction import BiasCorrection, Reference
@@ -71,7 +71,8 @@ def posterior_predictions(
             results = likelihood.readings.split(_predictions(correction, fit, rows, None))
         for key, places in asked.items():
             if key not in own:
-                results[key] = _predictions(correction, fit, rows, {key: _quantities(places)})
+                wanted = {key: _quantities(maps, key, places)}
+                results[key] = _predictions(correction, fit, rows, wanted)
     return results[None] if None in asked else {str(key): results[key] for key in asked}
 
 
@@ -113,9 +114,9 @@ def _by_experiment(where: object, experiments: Mapping[Key, Observations]) -> di
     return dict(where)
 
 
-def _quantities(places: object) -> Quantities:
+def _quantities(maps: Maps, key: Key, places: object) -> Quantities:
     if isinstance(places, Observations):
-        return quantities_read(places)
+        return maps.quantities_in(key, places)
     if (goals := as_goals(places)) is not None:
         return quantities_of(goals)
     points = np.atleast_1d(cast(ArrayLike, places))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from ..mesh.grid import Grid, View
 from ..mesh.locate import as_points, locate_all
 from ..model.integration import Steps
 from ..model.observables import Observable, Sensors
-from ..model.quantities import Quantities, observe, recorder_of
+from ..model.quantities import Quantities, observe, quantities_at, recorder_of
 from ..model.recorder import Recorder
 from ..model.transient import as_transient
 from ..perturbation.law import PerturbationLaw
-from ..statistics.observations import describe, quantities_read
+from ..statistics.observations import Observations, describe, has_unasked_times, quantities_read
 from ..statistics.priors import dimension
 from ..statistics.readings import Key, of_experiment
 from .assembled_map import AssembledMap, Predicted
@@ -83,12 +83,8 @@ class Maps:
         for prior in self.unknowns.fields.values():
             if dimension(prior) != grid.dim:
                 raise ValueError(f"The prior is {dimension(prior)}D, but the mesh is {grid.dim}D.")
-        self.quantities: Asked = {
-            key: quantities_read(data) for key, data in self.readings.experiments.items()
-        }
         self.steps: dict[Key, Steps] = {}
         self._observed, self.called_at = True, np.zeros(self.unknowns.size)
-        self.sensors = {key: self._locate(key) for key in self.quantities}
         self._room = max(1, min(keep, _KEPT_CELLS * grid.comm.size / grid.cell_count))
         self._compiled = CompiledMaps()
         self._maps: dict[int | None, ForwardMap] = {}
@@ -96,8 +92,18 @@ class Maps:
         self._models: dict[int | None, ParametrisedModel] = {}
         #: The realisations that are not kept. All but the last have been closed.
         self._passing: list[tuple[int | None, ParametrisedModel] | None] = []
+        self.quantities: Asked = {
+            key: self.quantities_in(key, data) for key, data in self.readings.experiments.items()
+        }
+        self.sensors = {key: self._locate(key) for key in self.quantities}
         if isinstance(perturbation, PerturbationLaw):
             self.perturbation = perturbation.holding(self.parametrised(None).regions())
+
+    def quantities_in(self, key: Key, data: Observations) -> Quantities:
+        """Return what readings are of in an experiment. A steady one ignores unasked times."""
+        if has_unasked_times(data) and not self.parametrised(None).discrete[key].is_transient:
+            return quantities_at(cast(Floats, data.points), data.direction, None)
+        return quantities_read(data)
 
     def _locate(self, key: Key) -> Sensors:
         quantities, whose = self.quantities[key], of_experiment(key)

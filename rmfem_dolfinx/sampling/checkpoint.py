@@ -8,7 +8,7 @@ import zipfile
 from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..mesh.arrays import gather
 from ..perturbation.law import PerturbationLaw
 from ..posterior.record import Settings
 from ..posterior.storage import PARTIAL, require_version, write_atomically
-from ..statistics.observations import points_read
+from ..statistics.observations import has_unasked_times, points_read
 from ..statistics.priors import KLPrior
 
 CHECKPOINT_FORMAT = 3
@@ -59,7 +59,11 @@ def fingerprint(maps: Maps, law: PerturbationLaw | None) -> dict[str, Floats]:
         for name, one in unknowns.laws.items()
     ]
     named = unknowns.named or unknowns.size > unknowns.model_size
-    times = [one.times for one in sensors if one.times is not None]
+    # A file with unasked times is identified as it was in format 2, which read none.
+    points = [
+        cast(Floats, one.points) if has_unasked_times(one) else points_read(one) for one in sensors
+    ]
+    times = [one.times for one in sensors if one.times is not None and not has_unasked_times(one)]
     counts = [[key, len(one)] for key, one in data.experiments.items()]
     bases = [prior.basis(places) for prior in unknowns.fields.values()]
     return {
@@ -68,7 +72,7 @@ def fingerprint(maps: Maps, law: PerturbationLaw | None) -> dict[str, Floats]:
         ),
         "mesh coordinates": arrays.x - low,
         "pinned vertices": np.packbits(moving).astype(float),
-        "observation points": np.vstack([points_read(one)[:, : grid.dim] for one in sensors]) - low,
+        "observation points": np.vstack([part[:, : grid.dim] for part in points]) - low,
         "observed values": data.values,
         "noise levels": np.log(data.noise_std),
         "noise correlations": data.whiten(probe) if data.has_covariance else nothing,

@@ -118,6 +118,7 @@ def sample_posterior(
             if sampler and SAMPLERS[sampler].needs == "gradient":
                 _require_gradient(sampler, maps.on(None))
 
+        _report_ignored_times(comm, maps)
         preparation = Preparation(maps, teams, store)
         prepared = _claim(store, maps, law, teams, settings) if store else None
         if prepared is None:
@@ -146,6 +147,17 @@ def sample_posterior(
     for message in chain_warnings(record):
         warn(comm, message)
     return Posterior(record, comm)
+
+
+def _report_ignored_times(comm: MPI.Comm, maps: Maps) -> None:
+    for key, data in maps.readings.experiments.items():
+        ignored = data.times is not None and maps.quantities[key].timing is None
+        if ignored and maps.parametrised(None).discrete[key].has_equation:
+            warn(
+                comm,
+                "The sensor file has readings at several times, but the model is steady, so the "
+                "times are ignored. If that is meant, read it with columns={'time': None}.",
+            )
 
 
 def _after_sampling(record: PosteriorRecord, maps: Maps, prepared: Prepared) -> Diagnostics:

@@ -67,6 +67,7 @@ class Observations:
         self.covariance = None if covariance is None else real_array("covariance", covariance)
         self._whitener = np.zeros((0, 0))
         self._places: Sequence[str] | None = None
+        self._times_unasked = False
         if self.covariance is not None:
             self._whitener = _inverse_factor(self.covariance, count)
             noise_std = np.sqrt(np.diag(self.covariance))
@@ -132,9 +133,14 @@ def whiten(data: Observations, residuals: Floats) -> Floats:
     return data._whitener @ residuals if data._whitener.size else (residuals.T / data.noise_std).T
 
 
-def note_places(data: Observations, places: Sequence[str]) -> None:
-    """Record where in a file each reading stood."""
-    data._places = places
+def note_origin(data: Observations, places: Sequence[str], *, times_asked: bool) -> None:
+    """Record where in a file each reading stood, and whether the user asked for its times."""
+    data._places, data._times_unasked = places, not times_asked
+
+
+def has_unasked_times(data: Observations) -> bool:
+    """Tell whether a file's times were read unasked. They may only date a steady survey."""
+    return data._times_unasked and data.times is not None
 
 
 def describe(data: Observations, row: int) -> str:

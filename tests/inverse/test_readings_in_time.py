@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, box
+from helpers import WORLD, box, warns_once
 from scipy.special import erfc
 
 import rmfem_dolfinx as rm
@@ -144,3 +144,24 @@ def test_a_mesh_is_refined_where_a_record_needs_it():
     assert rm.evaluate(run.solution, [[0.03]])[0] == pytest.approx(values[-1], abs=1e-3)
     far = run.domain.mesh.geometry.x[:, 0] > 0.5
     assert WORLD.allreduce(far.sum()) < 15
+
+
+@pytest.mark.parallel
+def test_a_steady_model_takes_a_survey_that_was_repeated(folder):
+    """Programs from before there were times read such files."""
+    if WORLD.rank == 0:
+        rows = "2025-01-13,0.5,0.126", "2025-01-13,0.25,0.093", "2025-01-20,0.5,0.124"
+        (folder / "a.csv").write_text("\n".join(["date,x,value", *rows]))
+
+    def problem(**options):
+        data = rm.read_observations(folder / "a.csv", noise_std=0.002, comm=WORLD, **options)
+        return rm.InverseProblem(lambda mesh, p: rm.Diffusion(p["k"], 1.0), PRIOR, data)
+
+    mesh, options = rm.RandomMesh(box(1, 8)), {"draws": 20, "sampler": "laplace"}
+    with warns_once("steady, so the times are ignored"):
+        dated = rm.sample_posterior(problem(), mesh, checkpoint=folder / "run", **options)
+    plain = rm.sample_posterior(problem(columns={"time": None}), mesh, **options)
+    np.testing.assert_allclose(dated.mean, plain.mean)
+    assert problem().predict(dated, mesh, problem().observations, draws=4).shape == (4, 3)
+    with pytest.raises(ValueError, match="steady"):
+        rm.sample_posterior(problem(columns={"time": "date"}), mesh, **options)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..._parallel import on_root, warn
 from ..._types import Floats, Ints, one_of, positive
-from ...statistics.observations import Observations, note_places
+from ...statistics.observations import Observations, note_origin
 from . import ambiguities
 from .arranging import TimeRule, arranged, long_table, sensor_keys
 from .columns import (
@@ -229,7 +229,8 @@ def _observations(table: Table, options: _Options, source: str, notes: list[str]
         direction=None if direction is None else direction[chosen],
         times=None if times is None else times[chosen],
     )
-    note_places(data, [f"line {row.line} of {source}" for row in rows])
+    lines = [f"line {row.line} of {source}" for row in rows]
+    note_origin(data, lines, times_asked=options.time_rule == "needed" or bool(options.places))
     return data
 
 
