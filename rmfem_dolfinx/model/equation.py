@@ -56,10 +56,9 @@ def residual_and_jacobian(
     jacobian = given or ufl.algorithms.expand_derivatives(ufl.derivative(residual, u))
     if is_polynomial(residual):
         return residual, jacobian
-    own, shared = (with_rules_of(jacobian, source) for source in (jacobian, residual))
-    if is_polynomial(jacobian) or own.equals(shared):
-        return with_rules_of(residual, residual), own
-    if is_linear(u, residual, jacobian):
+    own = with_rules_of(jacobian, jacobian)
+    shared = own if is_polynomial(jacobian) else with_rules_of(jacobian, residual)
+    if not own.equals(shared) and is_linear(u, residual, jacobian):
         with suppress(ValueError):  # UFL cannot take every form apart.
             trial = jacobian.arguments()[1]
             load = equation.rhs if given else ufl.rhs(ufl.replace(residual, {u: trial}))

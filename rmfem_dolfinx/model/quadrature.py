@@ -56,6 +56,8 @@ def is_polynomial(form: Form) -> bool:
 
 def with_rules_of(form: Form, source: Form) -> Form:
     """Return a form with the rules that DOLFINx would choose for ``source``, where it has none."""
+    if any(element.is_quadrature for element in extract_elements(source)):
+        return form  # Their points are the rule.
     degrees: dict[tuple[str, object], int] = {}
     for integral in filter(_has_no_rule, source.integrals()):
         degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
@@ -69,8 +71,6 @@ def with_rules_of(form: Form, source: Form) -> Form:
         degree = max(degrees[measure] for measure in _measures(integral))
         return integral.reconstruct(metadata={"quadrature_degree": degree})
 
-    if any(element.is_quadrature for element in extract_elements(source)):
-        return form  # Their points are the rule.
     return ufl.Form([fixed(integral) for integral in form.integrals()])
 
 
